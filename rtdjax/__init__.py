@@ -1,0 +1,67 @@
+"""Flow models, their parameters and how far to trust them, from tracer records.
+
+Importing rtdjax turns on JAX's 64-bit floats. Everything else is imported when first used.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+from rtdjax.errors import InputError
+from rtdjax.version import __version__
+
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"
+
+if TYPE_CHECKING:
+    from rtdjax.data.record import Note, Record
+    from rtdjax.estimation.covariance import Estimate
+    from rtdjax.estimation.fitting import fit
+    from rtdjax.estimation.moment_method import MomentEstimate, moments
+    from rtdjax.estimation.ranking import Ranking, compare
+    from rtdjax.estimation.result import Fit
+    from rtdjax.estimation.storage import load
+    from rtdjax.models.base import Element, Model, Moments
+    from rtdjax.models.chests import Chest, ChestRecirculating
+    from rtdjax.models.dispersion import DispersionClosedClosed, DispersionClosedOpen, DispersionFixedInlet, DispersionOpenOpen, TwoRegion
+    from rtdjax.models.elements import Delay, Laminar, Tank, Tanks
+    from rtdjax.models.expression import parse_model
+    from rtdjax.models.networks import Parallel, Recycle, Series
+    from rtdjax.models.parameters import parameter
+    from rtdjax.simulation.engines import Diffrax
+    from rtdjax.simulation.simulate import simulate
+
+_EXPORTS = {
+    "data.record": "Note Record",
+    "estimation.covariance": "Estimate",
+    "estimation.fitting": "fit",
+    "estimation.moment_method": "MomentEstimate moments",
+    "estimation.ranking": "Ranking compare",
+    "estimation.result": "Fit",
+    "estimation.storage": "load",
+    "models.base": "Element Model Moments",
+    "models.chests": "Chest ChestRecirculating",
+    "models.dispersion": "DispersionClosedClosed DispersionClosedOpen DispersionFixedInlet DispersionOpenOpen TwoRegion",
+    "models.elements": "Delay Laminar Tank Tanks",
+    "models.expression": "parse_model",
+    "models.networks": "Parallel Recycle Series",
+    "models.parameters": "parameter",
+    "simulation.engines": "Diffrax",
+    "simulation.simulate": "simulate",
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+__all__ = ["InputError", "__version__", *_HOMES]  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rtdjax' has no attribute '{name}'")
+    globals()[name] = getattr(importlib.import_module(f"rtdjax.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

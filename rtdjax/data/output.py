@@ -1,0 +1,77 @@
+"""Writing files safely: whole or not at all, and never over an input."""
+
+import contextlib
+import csv
+import io
+import os
+import secrets
+import stat
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from rtdjax.errors import InputError
+
+FilePath = str | os.PathLike[str]
+
+
+def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath | None] = ()) -> None:
+    """Refuse what cannot or must not be written, so that a command can do so before its work."""
+    sources, seen = [Path(source) for source in inputs if source], set[Path]()
+    for path in (Path(output) for output in outputs if output is not None):
+        try:
+            if any(source.exists() and path.exists() and path.samefile(source) for source in sources):
+                raise InputError(f"{path} is an input, and would be overwritten. Choose another name for the output.")
+            if path.is_dir():
+                raise InputError(f"{path} is a folder. Give the name of a file to write.")
+            if not (folder := path.resolve().parent).is_dir():
+                raise InputError(f"Cannot write {path}: the folder {folder} does not exist. Create it first.")
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        if path.resolve() in seen:
+            raise InputError(f"Two outputs are both named {path}. Give each a name of its own.")
+        seen.add(path.resolve())
+
+
+def write_bytes(path: FilePath, content: bytes, inputs: Iterable[FilePath] = ()) -> None:
+    """Write beside the target and then rename, so that an interruption leaves the old file whole."""
+    check_outputs([path], inputs)
+    target = Path(path).resolve()
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        if Path(path).exists() and not Path(path).is_file():  # a pipe or a device cannot be replaced
+            Path(path).write_bytes(content)
+            return
+        with open(draft, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        os.replace(draft, target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write_text(path: FilePath, text: str, inputs: Iterable[FilePath] = ()) -> None:
+    write_bytes(path, text.encode("utf-8", errors="replace"), inputs)
+
+
+def csv_text(columns: Mapping[str, Iterable[Any]], header: bool = True) -> str:
+    """A table whose text cells stay text in a spreadsheet, and whose missing numbers are empty."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    if header:
+        writer.writerow(map(_cell, columns))
+    writer.writerows(zip(*(map(_cell, column) for column in columns.values()), strict=True))
+    return buffer.getvalue()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        value = value.replace("\r", " ")
+        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith("\t") else value
+    return "" if value is None or value != value else f"{value:.12g}"

@@ -1,0 +1,183 @@
+"""One tracer test: what was measured, when, and what was done to it since."""
+
+import copy
+import dataclasses
+import hashlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtdjax.data.signals import HOLDS, INPUTS
+from rtdjax.errors import InputError, check_choice
+
+MOST_ROWS = 10_000_000
+_LARGEST = 1e100
+
+
+class Note(NamedTuple):
+    """A line of text among the rows, at the time of the first row after it."""
+
+    time: float
+    text: str
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+class Record:
+    """A tracer record. Without an `inlet`, the tracer goes in at time zero.
+
+    NaN marks a missing reading. `inlet_time` is for an inlet logged on times of its own. `flow`
+    and `volume` are numbers or one value for each time. `hold` ("zero" or "linear") and `input`
+    ("pulse", "step" or "washout") are told from the signals if not given.
+    """
+
+    time: np.ndarray
+    outlet: np.ndarray
+    inlet: np.ndarray | None
+    hold: str | None
+    flow: np.ndarray | None
+    volume: np.ndarray | None
+    inlet_time: np.ndarray | None
+    input: str | None
+    duration: float | None
+    weights: np.ndarray | None
+    time_unit: str
+    outlet_name: str
+    inlet_name: str
+    sources: tuple[str, ...]
+    notes: tuple[Note, ...]
+    steps: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def __init__(
+        self,
+        time: Any,
+        outlet: Any,
+        inlet: Any = None,
+        hold: str | None = None,
+        flow: Any = None,
+        volume: Any = None,
+        *,
+        inlet_time: Any = None,
+        input: str | None = None,
+        duration: float | None = None,
+        weights: Any = None,
+        time_unit: str = "",
+        outlet_name: str = "outlet",
+        inlet_name: str = "inlet",
+        sources: tuple[str, ...] = (),
+        notes: tuple[Note, ...] = (),
+        steps: tuple[str, ...] = (),
+        warnings: tuple[str, ...] = (),
+    ) -> None:
+        fields = dict(locals())
+        fields["time"] = as_times("time", time)
+        rows = len(fields["time"])
+        if inlet_time is not None:
+            fields["inlet_time"] = as_times("inlet_time", inlet_time)
+        fields["outlet"] = as_column("outlet", outlet, rows)
+        if inlet is not None:
+            fields["inlet"] = as_column("inlet", inlet, rows if inlet_time is None else len(inlet_time))
+        for name in ("flow", "volume", "weights"):
+            if fields[name] is not None:
+                fields[name] = as_column(name, fields[name], rows, may_be_constant=True)
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, fields[field.name])
+        self._check()
+
+    def _check(self) -> None:
+        if self.hold is not None:
+            check_choice("hold", self.hold, HOLDS)
+        if self.input is not None:
+            check_choice("input", self.input, INPUTS)
+        if self.inlet is not None and (self.input is not None or self.duration is not None):
+            raise InputError("A record with a measured inlet needs no input or duration. Leave out one or the other.")
+        if self.duration is not None and not 0 < self.duration < np.inf:
+            raise InputError(f"The duration of a pulse must be above zero, not {self.duration}.")
+        for name in ("outlet", "inlet", "flow", "volume"):
+            if (values := getattr(self, name)) is not None and np.all(np.isnan(values)):
+                raise InputError(f"The {name} has no readings at all. Choose another column or window.")
+        if self.weights is not None and not np.all(self.weights[~np.isnan(self.outlet)] >= 0):
+            raise InputError("Weights must be zero or more, with one for every outlet reading.")
+        if self.volume is not None and np.any(self.volume <= 0):
+            row = int(np.argmax(self.volume <= 0))
+            raise InputError(f"The volume must be above zero, but is {self.volume[row]:g} in row {row + 1}.")
+
+    def replace(self, **changes: Any) -> "Record":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def noting(self, steps: Iterable[str] = (), warnings: Iterable[str] = ()) -> "Record":
+        """A copy with more steps and warnings, each said once."""
+        noted = copy.copy(self)
+        object.__setattr__(noted, "steps", tuple(dict.fromkeys((*self.steps, *steps))))
+        object.__setattr__(noted, "warnings", tuple(dict.fromkeys((*self.warnings, *warnings))))
+        return noted
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Which rows have an outlet reading that counts."""
+        present = ~np.isnan(self.outlet)
+        return present if self.weights is None else present & (self.weights > 0)
+
+    def outlet_samples(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times and values of the outlet readings that count."""
+        return self.time[self.observed], self.outlet[self.observed]
+
+    def inlet_samples(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times and values of the inlet readings."""
+        if self.inlet is None:
+            raise InputError("This needs a measured inlet. Name its column with --inlet, or give Record an inlet.")
+        present = ~np.isnan(self.inlet)
+        return (self.time if self.inlet_time is None else self.inlet_time)[present], self.inlet[present]
+
+    def fingerprint(self) -> str:
+        """A SHA-256 hash of the numbers, to tell later whether a result came from this record."""
+        digest = hashlib.sha256()
+        for name in ("time", "outlet", "inlet", "inlet_time", "flow", "volume", "weights"):
+            if (values := getattr(self, name)) is not None:
+                plain = np.where(np.isnan(values), np.nan, values + 0.0)
+                digest.update(f"{name}{len(values)}".encode() + plain.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        signals = [name for name in ("outlet", "inlet", "flow", "volume") if getattr(self, name) is not None]
+        span = f"{self.time[0]:g} to {self.time[-1]:g} {self.time_unit}".strip()
+        return f"Record({len(self)} rows of {', '.join(signals)}, from {span})"
+
+
+def as_column(name: str, values: Any, rows: int | None = None, may_be_constant: bool = False) -> np.ndarray:
+    """A private, read-only array of floats."""
+    try:
+        if np.asarray(values).dtype.kind in "mMc":
+            raise TypeError
+        column = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"The {name} must be real numbers. For dates or text, use rtdjax.read.") from None
+    if may_be_constant and column.ndim == 0:
+        column = np.full(rows or 1, column)
+    if column.ndim != 1 or (rows is not None and len(column) != rows):
+        expected = "one row of values" if rows is None else f"one value for each of the {rows} times"
+        raise InputError(f"The {name} must have {expected}, but has shape {column.shape}.")
+    if np.any(impossible := np.abs(column) > _LARGEST):
+        row = int(np.argmax(impossible))
+        raise InputError(f"The {name} is {column[row]:g} in row {row + 1}. Correct it, or leave it empty (NaN).")
+    column.flags.writeable = False
+    return column
+
+
+def as_times(name: str, values: Any) -> np.ndarray:
+    time = as_column(name, values)
+    if not 0 < len(time) <= MOST_ROWS:
+        raise InputError(f"A record takes from 1 to {MOST_ROWS:,} rows, and this one has {len(time):,}.")
+    if np.any(np.isnan(time)):
+        raise InputError(f"The {name} is missing in row {np.argmax(np.isnan(time)) + 1}. Fill or drop that row.")
+    if np.any(back := np.diff(time) < 0):
+        row = int(np.argmax(back))
+        raise InputError(
+            f"The {name} goes back from {time[row]:g} to {time[row + 1]:g} in row {row + 2}. Sort the rows by time."
+        )
+    return time

@@ -1,0 +1,70 @@
+"""What can be told about a signal by looking at it: its noise, its ends, and the kind of test."""
+
+import numpy as np
+
+HOLDS = ("zero", "linear")
+INPUTS = ("pulse", "step", "washout")
+
+
+def noise_level(values: np.ndarray) -> float:
+    """The scatter from sample to sample, unmoved by the signal's few large changes."""
+    if len(values) < 8:
+        return 0.0
+    return float(1.4826 * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6))
+
+
+def running_median(values: np.ndarray, width: int) -> np.ndarray:
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, width // 2, mode="edge"), width)
+    return np.median(windows, axis=1)
+
+
+def end_count(values: np.ndarray) -> int:
+    """How many samples make up an end of a record."""
+    return int(np.clip(len(values) // 30, 1, 200))
+
+
+def end_levels(values: np.ndarray) -> tuple[float, float]:
+    """The levels at which a signal starts and ends."""
+    count, band = end_count(values), 4 * noise_level(values)
+
+    def level(edge: np.ndarray) -> float:
+        first = np.median(edge[:3]) if np.ptp(edge[:3]) <= 2 * band else edge[0]
+        left = np.abs(edge - first) > band
+        return float(np.mean(edge[: np.argmax(left)]) if left[1:].any() and not left[0] else np.median(edge))
+
+    return level(values[:count]), level(values[::-1][:count])
+
+
+def guess_hold(inlet: np.ndarray) -> str:
+    """"zero" for a valve-like signal, which has two or three levels or moves in lone jumps."""
+    if len(np.unique(inlet[:1000])) <= 3 and len(np.unique(inlet)) <= 3:
+        return "zero"
+    changes = np.pad(np.abs(np.diff(inlet)), 1)
+    lone = np.maximum(changes[:-2], changes[2:]) < 0.2 * changes[1:-1]
+    return "zero" if np.sum(changes[1:-1][lone] ** 2) > 0.8 * np.sum(changes**2) else "linear"
+
+
+def guess_input(time: np.ndarray, outlet: np.ndarray) -> tuple[str, bool]:
+    """Pulse, step or washout, and whether the curve leaves no doubt of it."""
+    noise = noise_level(outlet) if len(outlet) >= 30 else 0.0
+    smooth = running_median(outlet, 5) if len(outlet) >= 60 else outlet
+    first, last = end_levels(outlet)
+    rise, dip = smooth.max() - max(first, last), min(first, last) - smooth.min()
+    if max(rise, dip) > max(0.1 * np.ptp(smooth), 4 * noise) or abs(last - first) < 0.3 * np.ptp(outlet):
+        return "pulse", True
+    if last > first:
+        return "step", True
+    if np.sum(time < 0) >= 2:
+        return "washout", True
+    # A washout lingers before it falls. A pulse into a stirred tank falls fastest at once.
+    left = (smooth - last) / (first - last)
+    begun, half = time[np.argmax(left < 0.85)], time[np.argmax(left < 0.5)]
+    earlier = time[max(np.argmax(left < 0.85) - 1, 0)]
+    return ("washout", True) if (begun + earlier) / 2 - time[0] > 0.33 * (half - time[0]) else ("pulse", False)
+
+
+def count_crossings(values: np.ndarray) -> int:
+    """How often a signal leaves or regains its first level: 1 for a step, 2 for a pulse."""
+    away = np.abs(values - end_levels(values)[0])
+    decided = away[(away > 0.6 * away.max()) | (away < 0.2 * away.max())] > 0.6 * away.max()
+    return int(np.sum(decided[1:] != decided[:-1]))

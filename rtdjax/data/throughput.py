@@ -1,0 +1,64 @@
+"""A clock that runs with the flow, on which a vessel with varying flow behaves as at a steady one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtdjax.data.record import Record
+from rtdjax.errors import InputError
+
+
+class Clock(NamedTuple):
+    """`pace` is flow over volume relative to the reference, held from each of `time` to the next."""
+
+    time: np.ndarray
+    pace: np.ndarray
+    reference_flow: float | None
+    reference_volume: float | None
+
+    def __call__(self, time: np.ndarray) -> np.ndarray:
+        """The time that the same throughput would take at the reference flow; zero at time zero."""
+        return self._elapsed(time) - self._elapsed(np.zeros(1))[0]
+
+    def _elapsed(self, time: np.ndarray) -> np.ndarray:
+        passed = np.concatenate([[0], np.cumsum(self.pace[:-1] * np.diff(self.time))])
+        row = np.maximum(np.searchsorted(self.time, time, side="right") - 1, 0)
+        return passed[row] + self.pace[row] * (time - self.time[row])
+
+
+def held_through_gaps(values: np.ndarray) -> np.ndarray:
+    """Each missing value replaced by the last one before it, or by the first there is."""
+    present = ~np.isnan(values)
+    return values[np.maximum.accumulate(np.where(present, np.arange(len(values)), np.argmax(present)))]
+
+
+def check_forward_flow(time: np.ndarray, flow: np.ndarray, first_row: int = 1) -> None:
+    if np.any(reverse := flow < 0):
+        row = int(np.argmax(reverse))
+        raise InputError(
+            f"The flow is {flow[row]:g} in data row {row + first_row} (time {time[row]:g}). Reverse flow is "
+            "not modelled: set it to zero if it is meter noise, or leave that part out with --window."
+        )
+
+
+def throughput_clock(
+    record: Record, reference_flow: float | None = None, reference_volume: float | None = None
+) -> Clock | None:
+    """The record's clock, against its mean flow and volume by default; None without either."""
+    if record.flow is None and reference_flow is not None:
+        raise InputError("A reference flow needs the flow of the record. Give it with --flow.")
+    if record.flow is None and record.volume is None:
+        return None
+    pace, references = np.ones(len(record)), []
+    for values, reference, power in ((record.flow, reference_flow, 1), (record.volume, reference_volume, -1)):
+        if values is not None:
+            values = held_through_gaps(values)
+            check_forward_flow(record.time, values)
+            if reference is None:
+                steady = np.ptp(values) == 0 or np.ptp(record.time) == 0
+                reference = float(values[0] if steady else np.average(values[:-1], weights=np.diff(record.time)))
+            if not 0 < reference < np.inf:
+                raise InputError(f"The flow must be above zero on average, not {reference:g}.")
+            pace *= (values / reference) ** power
+        references.append(None if values is None else reference)
+    return Clock(record.time, pace, *references)

@@ -1,0 +1,27 @@
+"""The one exception for bad input, and the wording shared by its messages."""
+
+import difflib
+from collections.abc import Collection, Iterable
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message names the cause and a remedy."""
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
+    """The error for a name that is not among the valid ones, which it lists."""
+    choices = list(valid)
+    close = difflib.get_close_matches(str(name)[:100].lower(), choices, n=1)
+    guess = f" Did you mean '{close[0]}'?" if close else ""
+    return InputError(f"Unknown {kind} '{shorten(name)}'.{guess} Valid: {', '.join(choices) or 'none'}.")
+
+
+def check_choice(kind: str, name: object, valid: Collection[str]) -> None:
+    if not isinstance(name, str) or name not in valid:
+        raise unknown(kind, name, valid)
+
+
+def shorten(text: object, length: int = 60) -> str:
+    """User text cut to fit on a line of a message."""
+    line = "".join(c if c.isprintable() else " " for c in str(text)[: length + 1])
+    return line if len(line) <= length else line[: length - 3] + "..."

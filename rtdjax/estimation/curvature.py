@@ -1,0 +1,49 @@
+"""Exact first and second derivatives of the sum of squares, in physical units."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from rtdjax.estimation.objective import Objective
+
+# Above this many residuals the Hessian is built a row at a time, to bound memory.
+_MOST_AT_ONCE = 2**16
+
+
+class Curvature(NamedTuple):
+    """At one point, over the searched and then the linear parameters."""
+
+    values: np.ndarray
+    residuals: np.ndarray
+    jacobian: np.ndarray
+    hessian: np.ndarray
+
+
+def curvature(objective: Objective, unit: np.ndarray) -> Curvature:
+    values, residuals, jacobian, bending = map(np.asarray, _derivatives(objective, unit))  # type: ignore
+    return Curvature(values, residuals, jacobian, 2 * jacobian.T @ jacobian + bending + bending.T)
+
+
+@eqx.filter_jit
+def _derivatives(objective: Objective, unit: Array) -> tuple[Array, Array, Array, Array]:
+    names = objective.space.names + objective.linear.names
+    solved, scaled = objective.solve(unit)
+    values, residuals = jnp.stack([solved[name] for name in names]), scaled / objective.scale
+
+    def misfit(vector: Array) -> Array:
+        return objective.misfit(dict(zip(names, vector, strict=True)))
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        def slope(vector: Array) -> tuple[Array, Array]:
+            column = jax.jvp(misfit, (vector,), (direction,))[1]
+            return column @ residuals, column
+
+        return jax.jacfwd(slope, has_aux=True)(values)
+
+    directions = jnp.eye(len(names))
+    bending, columns = jax.vmap(along)(directions) if residuals.size <= _MOST_AT_ONCE else jax.lax.map(along, directions)
+    return values, residuals, columns.T, bending

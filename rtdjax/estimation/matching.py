@@ -1,0 +1,33 @@
+"""The parameters of the two-parameter elements that have a given mean and variance."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+# Mean over tau, and variance over tau squared, as functions of the Péclet number.
+_DISPERSION: dict[str, Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]] = {
+    "dispersion_fixed_inlet": lambda pe: (np.ones_like(pe), 2 / pe),
+    "dispersion_closed_open": lambda pe: (1 + 1 / pe, 2 / pe + 3 / pe**2),
+    "dispersion_open_open": lambda pe: (1 + 2 / pe, 2 / pe + 8 / pe**2),
+    "dispersion_closed_closed": lambda pe: (np.ones_like(pe), 2 * (pe + np.expm1(-pe)) / pe**2),
+}
+
+
+def matching_parameters(mean: float, variance: float) -> dict[str, dict[str, float]]:
+    """By element; one that cannot be this wide is left out."""
+    if not (mean > 0 and variance > 0):
+        return {}
+    found = {"tanks": {"tau": mean, "n": mean**2 / variance}}
+    for name, shape in _DISPERSION.items():
+        low, high = -10.0, 30.0
+        for _ in range(4):  # each pass narrows the bracket on log Pe a thousandfold
+            logs = np.linspace(low, high, 1001)
+            means, variances = shape(np.exp(logs))
+            narrower = int(np.argmax(variances / means**2 < variance / mean**2))
+            if narrower == 0:
+                break
+            low, high = logs[narrower - 1], logs[narrower]
+        else:
+            peclet = np.exp(np.array([low]))
+            found[name] = {"tau": float(mean / shape(peclet)[0][0]), "peclet": float(peclet[0])}
+    return found

@@ -1,0 +1,125 @@
+"""From a good candidate to a verified optimum, across bounds, kinks and jumps.
+
+A front that crosses a sample puts a kink or a jump in the sum of squares, where gradient
+methods stall. They also report success too readily. So the result is checked by its gradient.
+"""
+
+import numpy as np
+
+from rtdjax.estimation.curvature import Curvature, curvature
+from rtdjax.estimation.problem import FLAT_COST, Problem
+from rtdjax.estimation.refinement import Candidate, refine
+
+# A cost this small is the rounding of the simulation.
+PERFECT = 1e-17 * FLAT_COST
+ON_FACE = 1e-5
+_MOST_CYCLES = 6
+
+
+class Polisher:
+    def __init__(self, problem: Problem, method: str, max_steps: int) -> None:
+        self.problem, self.method, self.max_steps = problem, method, max_steps
+        self.objective = problem.objective()
+        self.free = np.array([not u.is_fixed for u in problem.searched], dtype=bool)
+        self.fronts = self.free & np.array([u.front_scale > 0 for u in problem.searched], dtype=bool)
+        gaps = np.concatenate([np.diff(series.time) for series in problem.series])
+        self.gap = float(np.median(gaps[gaps > 0])) if np.any(gaps > 0) else 0.0
+        self.count = len(problem.rows)
+
+    def negligible(self, cost: float) -> float:
+        """A change of cost worth a tenth of a standard error."""
+        return 0.01 * cost / self.count + PERFECT
+
+    def descend(self, start: np.ndarray, held: np.ndarray | bool = False) -> Candidate:
+        moving = self.free & ~np.asarray(held)
+        return refine(self.objective, self.method, start, moving, self.max_steps if moving.any() else 1)
+
+    def price(self, unit: np.ndarray) -> Candidate:
+        return self.descend(unit, held=True)
+
+    def moved(self, unit: np.ndarray, index: int, value: float) -> np.ndarray:
+        """The point at which one parameter has another value, and the others theirs as far as allowed."""
+        values = np.array(self.objective.space.values(unit))
+        values[index] = value
+        return self.objective.space.locate(values)
+
+    def polish(self, best: Candidate) -> tuple[Candidate, Curvature, bool]:
+        """The optimum, the derivatives there, and whether it is one."""
+        if not self.free.size:
+            return best, curvature(self.objective, best.unit), True
+        cycles = _MOST_CYCLES if self.max_steps >= 10 else 1
+        for cycle in range(cycles):
+            best = self._onto_faces(self._hop(best))
+            local = curvature(self.objective, best.unit)
+            if self._is_level(best, local, held=False):
+                return best, local, True
+            if cycle == cycles - 1:
+                break
+            on_face = (best.unit == 0) | (best.unit == 1)
+            settled = self._lower(best, self.descend(best.unit, on_face))
+            settled = self._lower(settled, self.descend(settled.unit, on_face | self.fronts))
+            settled = self._lower(settled, self.descend(settled.unit))
+            stuck = settled.cost > best.cost - self.negligible(best.cost)
+            if stuck and self._is_level(best, local, held=self.fronts):
+                return best, local, True
+            best = settled
+        return best, curvature(self.objective, best.unit), False
+
+    def without_branch(self, best: Candidate, index: int) -> Candidate:
+        """With the fraction at `index` on a bound if that fits as well, which says so more plainly."""
+        held = np.arange(len(best.unit)) == index
+        for face in (0.0, 1.0):
+            simpler = self.descend(np.where(held, face, best.unit), held)
+            if simpler.cost <= best.cost + self.negligible(best.cost):
+                return simpler
+        return best
+
+    @staticmethod
+    def _lower(one: Candidate, other: Candidate) -> Candidate:
+        return other if other.cost < one.cost else one
+
+    def _hop(self, best: Candidate) -> Candidate:
+        """Move each front by whole samples for as long as that helps."""
+        for _ in range(20 if self.fronts.any() and best.cost > PERFECT else 0):
+            values = self.objective.space.values(best.unit)
+            trials = [
+                self.price(self.moved(best.unit, index, values[index] + samples * self.gap * u.front_scale))
+                for index, u in enumerate(self.problem.searched)
+                if self.fronts[index]
+                for samples in (-2, -1, -0.4, 0.4, 1, 2)
+            ]
+            hopped = min(trials, key=lambda trial: trial.cost)
+            if hopped.cost >= best.cost - self.negligible(best.cost):
+                break
+            best = self._lower(hopped, self.descend(hopped.unit, self.fronts))
+            best = self._lower(best, self.descend(best.unit))
+        return best
+
+    def _onto_faces(self, best: Candidate) -> Candidate:
+        """Put what has crept up to a bound exactly on it."""
+        near = self.free & (np.minimum(best.unit, 1 - best.unit) < ON_FACE)
+        if not near.any():
+            return best
+        snapped = self.descend(np.where(near, np.round(best.unit), best.unit), held=near)
+        return snapped if snapped.cost <= best.cost + self.negligible(best.cost) / 100 else best
+
+    def _is_level(self, best: Candidate, local: Curvature, held: np.ndarray | bool) -> bool:
+        """Whether a modest Gauss-Newton step within the bounds would gain next to nothing."""
+        if best.cost < PERFECT:
+            return True
+        if not np.all(np.isfinite(local.jacobian)):
+            return False
+        count, linear = len(best.unit), self.objective.linear
+        residuals, jacobian = (self.objective.scale * part for part in (local.residuals, local.jacobian))
+        columns = jacobian[:, :count] @ self.objective.space.slopes(best.unit)
+        slope = columns.T @ residuals
+        blocked = ((best.unit < ON_FACE) & (slope > 0)) | ((best.unit > 1 - ON_FACE) & (slope < 0))
+        moving = self.free & ~blocked & ~np.asarray(held)
+        solved = jacobian[:, count:][:, (local.values[count:] > linear.low) & (local.values[count:] < linear.high)]
+        columns = columns[:, moving]
+        if solved.size:
+            basis = solved / np.maximum(np.linalg.norm(solved, axis=0), 1e-300)
+            columns = columns - basis @ np.linalg.lstsq(basis, columns)[0]
+        damping = 100 * best.cost / self.count * np.eye(moving.sum())
+        gain = slope[moving] @ np.linalg.lstsq(columns.T @ columns + damping, slope[moving])[0] if moving.any() else 0
+        return bool(gain < self.negligible(best.cost))

@@ -1,0 +1,144 @@
+"""Results as versioned JSON. The format is described in docs/results.md."""
+
+import dataclasses
+import json
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rtdjax.data.output import write_text
+from rtdjax.data.record import Note
+from rtdjax.errors import InputError, shorten
+
+if TYPE_CHECKING:
+    from rtdjax.estimation.covariance import Estimate
+    from rtdjax.estimation.result import Fit
+    from rtdjax.estimation.subject import Subject
+
+FORMAT = 1
+_PLAIN = ("rmse", "n_samples", "converged", "sum_of_squares", "r_squared", "log_likelihood", "effective_samples")
+
+
+def strict(value: Any) -> Any:
+    """Plain Python values only, with None for numbers that JSON cannot hold."""
+    if isinstance(value, dict):
+        return {str(key): strict(item) for key, item in value.items()}
+    if hasattr(value, "_asdict"):
+        return strict(value._asdict())
+    if hasattr(value, "tolist"):
+        return strict(value.tolist())
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(value: dict[str, Any]) -> str:
+    return json.dumps(value, indent=2, allow_nan=False)
+
+
+def to_dict(result: "Fit") -> dict[str, Any]:
+    subject, plain = result._subject, result.standard_errors("hessian")
+    return strict(
+        {
+            "format": FORMAT,
+            "version": result.version,
+            "model": subject.describe(result.values, 10),
+            **{name: getattr(result, name) for name in _PLAIN},
+            "parameters": {
+                name: estimate._asdict() | {"stderr_hessian": plain.get(name, 0.0)}
+                for name, estimate in result.parameters.items()
+            },
+            "mean_residence_time": result.mean_residence_time,
+            "recovery": result.recovery,
+            "aic": result.aic,
+            "bic": result.bic,
+            "warnings": result.warnings,
+            "steps": result.steps,
+            "notes": result.notes,
+            "time_unit": subject.time_unit,
+            "test": subject.to_dict(),
+            "options": result.options,
+            "data": {"sources": subject.sources, "sha256": result.data_hash},
+            "noise": [dataclasses.asdict(noise) for noise in result.noise],
+            "covariance": {kind: dataclasses.asdict(one) for kind, one in result._covariances.items()},
+        }
+    )
+
+
+def save(result: "Fit", path: str | os.PathLike[str]) -> None:
+    write_text(path, to_json(result.to_dict()) + "\n", inputs=result._subject.sources)
+
+
+def load(path: str | os.PathLike[str], model: Any = None) -> "Fit":
+    """Open a result written by `Fit.save` or `rtdjax fit --json`.
+
+    A saved result holds no code. Import your own elements first, and pass an ODE model as `model`.
+    """
+    try:
+        saved = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot open {path}: {error.strerror}.") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} is not JSON, or is cut short. Give a file written by rtdjax fit --save.") from None
+    if not isinstance(saved, dict) or type(saved.get("format")) is not int or saved["format"] < 1:
+        raise InputError(f"{path} is not a saved rtdjax result: it has no format number.")
+    if saved["format"] > FORMAT:
+        raise InputError(f"{path} has format {saved['format']}, and this rtdjax reads up to {FORMAT}. Upgrade rtdjax.")
+    try:
+        return _from_dict(saved, model)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path} is not a whole saved fit (missing or damaged: {shorten(error)}). Fit again.") from None
+
+
+def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
+    from rtdjax.estimation.covariance import Covariance
+    from rtdjax.estimation.noise import Noise
+    from rtdjax.estimation.result import Fit
+
+    def covariance(entry: dict[str, Any]) -> Covariance:
+        count = len(entry["names"])
+        shapes = {"matrix": (count,), "scales": (), "unseen": (count,), "doubts": (2, count, count)}
+        arrays = {key: np.array(entry[key], dtype=float).reshape(len(entry[key]), *shape) for key, shape in shapes.items()}
+        return Covariance(names=tuple(entry["names"]), freedom=entry["freedom"], **arrays)
+
+    subject = _subject(saved, model)
+    subject.time_unit, subject.sources = saved["time_unit"], tuple(saved["data"]["sources"])
+    result = Fit(
+        **{name: math.nan if saved[name] is None else saved[name] for name in _PLAIN},  # type: ignore
+        parameters={name: _estimate(entry) for name, entry in saved["parameters"].items()},
+        mean_residence_time=saved["mean_residence_time"] and _estimate(saved["mean_residence_time"]),
+        recovery=saved["recovery"] and _estimate(saved["recovery"]),
+        warnings=tuple(saved["warnings"]),
+        steps=tuple(saved["steps"]),
+        notes=tuple(Note(**note) for note in saved["notes"]),
+        noise=tuple(Noise(**noise) for noise in saved["noise"]),
+        options=saved["options"],
+        version=saved["version"],
+        data_hash=saved["data"]["sha256"],
+        _covariances={kind: covariance(entry) for kind, entry in saved["covariance"].items()},
+        _subject=subject,
+    )
+    subject.fitted(result.values)
+    return result
+
+
+def _estimate(entry: dict[str, Any]) -> "Estimate":
+    from rtdjax.estimation.covariance import Estimate
+
+    missing = {"value": math.inf, "stderr": math.inf, "low": -math.inf, "high": math.inf}
+    numbers = {key: instead if entry[key] is None else float(entry[key]) for key, instead in missing.items()}
+    return Estimate(**numbers, fixed=bool(entry["fixed"]))
+
+
+def _subject(saved: dict[str, Any], model: Any) -> "Subject":
+    from rtdjax.estimation.tracer_subject import TracerSubject
+    from rtdjax.estimation.tracer_test import TracerTest
+    from rtdjax.models.expression import as_model
+
+    test = {key: value for key, value in saved["test"].items() if key != "kind"}
+    return TracerSubject(as_model(saved["model"] if model is None else model), TracerTest(**test), None)

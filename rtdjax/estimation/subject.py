@@ -1,0 +1,52 @@
+"""A model together with the data it is fitted to. `fit` knows nothing else of either."""
+
+import abc
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from rtdjax.data.record import Note
+from rtdjax.estimation.problem import Problem
+from rtdjax.simulation.engines import Diffrax
+
+if TYPE_CHECKING:
+    from rtdjax.estimation.result import Fit
+
+
+class Subject(abc.ABC):
+    """`data` is None when the subject comes from a saved result."""
+
+    data: Any
+    time_unit: str = ""
+    sources: tuple[str, ...] = ()
+    steps: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+
+    @abc.abstractmethod
+    def problem(self) -> Problem:
+        """The problem that the search solves."""
+
+    def final_problem(self, values: Mapping[str, float], engine: Diffrax) -> Problem | None:
+        """The problem on the chosen engine, if the search used another, sized for these values."""
+        return None
+
+    @abc.abstractmethod
+    def fitted(self, values: Mapping[str, Any]) -> Any:
+        """The model with these values."""
+
+    @abc.abstractmethod
+    def predict(self, values: Mapping[str, Any], data: Any, inlet: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def describe(self, values: Mapping[str, float], digits: int) -> str: ...
+
+    @abc.abstractmethod
+    def fingerprint(self) -> str: ...
+
+    @abc.abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """What a saved result needs in order to predict, with its "kind"."""
+
+    def completed(self, result: "Fit") -> "Fit":
+        """The result with whatever only this kind of subject can add."""
+        return result

@@ -1,0 +1,134 @@
+"""A flow model and a tracer record."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from rtdjax.data.record import Record
+from rtdjax.errors import InputError
+from rtdjax.estimation.moment_method import recovery
+from rtdjax.estimation.problem import Problem
+from rtdjax.estimation.subject import Subject
+from rtdjax.estimation.tracer_problem import inlet_of, tracer_problem
+from rtdjax.estimation.tracer_test import TracerTest, settle_test
+from rtdjax.models.base import Model, cumulants
+from rtdjax.models.parameters import slots, values_of, with_values
+from rtdjax.numerics.superposition import Superposition, superposition
+from rtdjax.simulation.engines import Diffrax, outlet
+
+if TYPE_CHECKING:
+    from rtdjax.estimation.result import Fit
+
+
+class TracerSubject(Subject):
+    def __init__(self, model: Model, test: TracerTest, record: Record | None, mass: float | None = None) -> None:
+        self.model, self.test, self.data, self.mass = model, test, record, mass
+        if record is not None:
+            self.time_unit, self.sources, self.notes = record.time_unit, record.sources, record.notes
+            self.steps, self.warnings = record.steps, record.warnings
+        if mass is not None:
+            recovery(1.0, test.reference_flow, mass, test.input)
+
+    @classmethod
+    def of(cls, model: Model, record: Record, reference_flow: float | None, mass: float | None) -> "TracerSubject":
+        return cls(model, *settle_test(record, reference_flow), mass)
+
+    def problem(self) -> Problem:
+        return tracer_problem(self.model, self.data, self.test)
+
+    def final_problem(self, values: Mapping[str, float], engine: Diffrax) -> Problem:
+        horizon = np.ptp(np.r_[0, self.test.on_clock(self.data, self.data.time)])
+        sized = engine if engine.sizes else engine.sized_for(self.fitted(values), 1.6 * horizon, margin=1.1)
+        return tracer_problem(self.model, self.data, self.test, sized)
+
+    def fitted(self, values: Mapping[str, Any]) -> Model:
+        return with_values(self.model, {name: values[name] for name in values_of(self.model)})
+
+    def plan(self, data: Any = None, inlet: Any = None) -> Superposition:
+        """For a record; or for times, with this inlet or else the fitted test's."""
+        record, test, time = (data if isinstance(data, Record) else self.data), self.test, None
+        if data is not None and not isinstance(data, Record):
+            time = np.atleast_1d(np.asarray(data, dtype=float))
+            if inlet is not None or record is None:
+                ordered = time if inlet is not None else np.sort(time)
+                record = Record(ordered, np.zeros(len(time)), inlet)
+        elif inlet is not None:
+            raise InputError("Give the inlet together with its times: predict(time, inlet).")
+        if record is None:
+            raise InputError("A saved result holds no data. Give predict a record, or times.")
+        if record is not self.data:
+            test = self._test_for(record)
+        time = record.time if time is None else time
+        return superposition(inlet_of(record, test), test.on_clock(record, time))
+
+    def _test_for(self, record: Record) -> TracerTest:
+        """What another record says of its own test; the rest is as in the fitted one."""
+        test = self.test
+        if record.inlet is not None:
+            return dataclasses.replace(test, input="measured", duration=None, hold=record.hold or test.hold)
+        if record.input is not None or record.duration is not None:
+            return dataclasses.replace(test, input=record.input or "pulse", duration=record.duration)
+        if test.input == "measured":
+            raise InputError("This model was fitted to a measured inlet. Give an inlet, or a record with an input.")
+        return test
+
+    def predict(self, values: Mapping[str, Any], data: Any, inlet: Any) -> np.ndarray:
+        if isinstance(data, Record) and data.flow is not None and self.test.reference_flow is None and np.ptp(data.flow) != 0:
+            raise InputError("The fit was made without a flow, so it cannot follow one. Fit again with --flow.")
+        response = np.asarray(outlet(self.fitted(values), self.plan(data, inlet), None))
+        return values["baseline"] + values["gain"] * response
+
+    def describe(self, values: Mapping[str, float], digits: int) -> str:
+        return self.fitted(values).expression(digits)
+
+    def fingerprint(self) -> str:
+        return self.data.fingerprint()
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": "tracer", **dataclasses.asdict(self.test)}
+
+    def completed(self, result: "Fit") -> "Fit":
+        value, slopes = _mean_and_slopes(self.fitted(result.values))
+        mean = result._propagate(value, {name: float(s) for name, s in values_of(slopes).items()}, low=0.0)
+        if result._require_data("Fits").assessment.findings.explains_nothing:
+            mean = mean._replace(stderr=np.inf, low=-np.inf, high=np.inf)
+        recovered = None
+        if self.mass is not None:
+            factor = recovery(self.test.duration or 1.0, self.test.reference_flow, self.mass, self.test.input)
+            recovered = result._propagate(factor * result.values["gain"], {"gain": factor})
+        warnings = (*result.warnings, *self._coverage_warnings(result, mean.value))
+        return dataclasses.replace(result, mean_residence_time=mean, recovery=recovered, warnings=warnings)
+
+    def _coverage_warnings(self, result: "Fit", mean: float) -> list[str]:
+        """Whether the record is long and fine enough for the model that came out."""
+        time, readings = self.data.outlet_samples()
+        time, values, said = self.test.on_clock(self.data, time), result.values, []
+        change = readings - result.residuals - values["baseline"]
+        left = 0.0
+        if self.test.input != "measured" and values["gain"] != 0 and np.any(change != 0):
+            final = values["gain"] * (self.test.input == "step")
+            left = abs(change[-1] - final) / (np.abs(change).max() if self.test.input == "pulse" else abs(values["gain"]))
+        if left > 0.1 or np.ptp(np.r_[time, inlet_of(self.data, self.test).times[0]]) < 1.2 * mean:
+            said.append(
+                "The record is too short: it ends while much of the tracer is still inside, so the mean residence "
+                "time leans on the model's tail. Record for at least three times the mean."
+            )
+        gap = float(np.percentile(np.diff(np.unique(time)), 25))
+        lags = [s.name for s in slots(self.model) if s.declaration.domain == "time"]
+        quick = [name for name in lags if values[name] < 0.7 * gap and not result.parameters[name].fixed]
+        idle = result._require_data("Fits").assessment.findings.idle
+        if quick := [name for name in quick if not any(name in names for names in idle.values())]:
+            said.append(
+                f"The record is too coarse for {' and '.join(quick)}, which is shorter than the time between "
+                f"samples ({gap:.3g}). Sample faster."
+            )
+        return said
+
+
+@eqx.filter_jit
+def _mean_and_slopes(model: Model) -> tuple[Any, Model]:
+    return jax.value_and_grad(lambda model: cumulants(model, 1)[0])(model)

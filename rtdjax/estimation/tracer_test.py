@@ -1,0 +1,60 @@
+"""How the tracer went in: what a record says of it, completed by what its curves show."""
+
+import dataclasses
+
+import numpy as np
+
+from rtdjax.data.checks import signal_warnings
+from rtdjax.data.record import Record
+from rtdjax.data.signals import guess_hold, guess_input
+from rtdjax.data.throughput import throughput_clock
+
+
+@dataclasses.dataclass(frozen=True)
+class TracerTest:
+    """`input` is "pulse", "step", "washout", or "measured" with a `hold`."""
+
+    input: str
+    duration: float | None = None
+    hold: str | None = None
+    reference_flow: float | None = None
+    reference_volume: float | None = None
+
+    def describe(self, unit: str = "") -> str:
+        if self.input == "measured":
+            return f"measured inlet, {'held' if self.hold == 'zero' else 'linear'} between samples"
+        length = "" if self.duration is None else f" lasting {self.duration:g} {unit}".rstrip()
+        return f"{self.input} at time 0{length}"
+
+    def on_clock(self, record: Record, time: np.ndarray) -> np.ndarray:
+        """Times as they would be at the reference flow."""
+        clock = throughput_clock(record, None if record.flow is None else self.reference_flow, self.reference_volume)
+        return time if clock is None else clock(time)
+
+
+def settle_test(record: Record, reference_flow: float | None = None) -> tuple[TracerTest, Record]:
+    """The test, and the record with whatever had to be guessed written into its steps."""
+    clock = throughput_clock(record, reference_flow)
+    references = (None, None) if clock is None else (clock.reference_flow, clock.reference_volume)
+    steps, warnings = [], []
+    if record.inlet is not None:
+        test = TracerTest("measured", None, record.hold or guess_hold(record.inlet_samples()[1]), *references)
+        if record.hold is None:
+            steps.append(f"Took the inlet as {'held' if test.hold == 'zero' else 'linear'} between samples (--hold).")
+        record = record.replace(hold=test.hold)
+    else:
+        kind, sure = record.input or "pulse", True
+        if record.input is None and record.duration is None:
+            kind, sure = guess_input(*record.outlet_samples())
+            steps.append(f"Took the test for a {kind}, from the shape of the curve (--input).")
+        if not sure:
+            warnings.append(
+                "The curve only falls, as after a pulse into a stirred vessel but also in a washout. It was taken "
+                "for a pulse; if the feed was switched off instead, give --input washout."
+            )
+        test, record = TracerTest(kind, record.duration, None, *references), record.replace(input=kind)
+    if clock is not None and np.ptp(clock.pace) > 0:
+        named = zip(("flow", "volume"), references, strict=True)
+        at = " and ".join(f"{name} of {value:.5g}" for name, value in named if value is not None)
+        steps.append(f"Fitted in throughput time: all times are those at a {at} (--reference-flow).")
+    return test, record.noting(steps, [*warnings, *signal_warnings(record)])

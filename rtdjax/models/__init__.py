@@ -1,0 +1,1 @@
+"""Flow models: elements, networks of them, and the expression language."""

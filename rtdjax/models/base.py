@@ -1,0 +1,258 @@
+"""What every flow model can do, given its transfer function."""
+
+import abc
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+
+from rtdjax.errors import InputError
+from rtdjax.models.parameters import Parameterised, keyword, own_parameters, require_values
+from rtdjax.models.paths import Mixer, Onward, Path, Visits, closed_form, path_response
+from rtdjax.numerics.arrays import array_module, as_float, is_traced, safe_log
+from rtdjax.numerics.forward_mode import through_forward_mode
+from rtdjax.numerics.inlet import SPIKE, STEP, measured_inlet
+from rtdjax.numerics.superposition import Superposition, superposition
+
+# The classes that expressions can name, filled as they are defined.
+VOCABULARY: dict[str, type["Model"]] = {}
+
+# Above this many paths, one compiled loop over them beats a compiled copy for each.
+_MOST_UNROLLED_PATHS = 8
+
+
+class Moments(NamedTuple):
+    """Of a residence-time distribution. The kurtosis is the excess: zero for a Gaussian."""
+
+    mean: Any
+    variance: Any
+    skewness: Any
+    kurtosis: Any
+
+
+class Model(Parameterised):
+    """A linear flow model: an element, or a network of them."""
+
+    takes_gain: ClassVar[bool] = True
+
+    def __init_subclass__(cls, in_vocabulary: bool = True, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        taken = VOCABULARY.get(keyword(cls))
+        if taken is not None and taken.__module__.startswith("rtdjax.") and taken.__module__ != cls.__module__:
+            raise InputError(f"'{keyword(cls)}' is a built-in model. Give the class another name.")
+        if in_vocabulary:
+            VOCABULARY[keyword(cls)] = cls
+
+    @abc.abstractmethod
+    def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
+        """G(s), the Laplace transform of E(t), at real or complex `s`."""
+
+    def frequency_response(self, angular_frequency: ArrayLike) -> Complex[Array, "..."]:
+        """G(iω), for ω in radians per unit of time."""
+        require_values(self)
+        return self.transfer_function(1j * as_float(angular_frequency))
+
+    def impulse_response(self, time: ArrayLike) -> Float[Array, "..."]:
+        """E(t). Flow that passes plug flow alone is a spike of no width, and shows only in F(t)."""
+        require_values(self)
+        return kernel(self, as_float(time), SPIKE)
+
+    def step_response(self, time: ArrayLike) -> Float[Array, "..."]:
+        """F(t), the share of the fluid that stays no longer than `time`."""
+        require_values(self)
+        return kernel(self, as_float(time), STEP)
+
+    def response(self, time: ArrayLike, inlet: ArrayLike, hold: str | None = None) -> Float[Array, " samples"]:
+        """The outlet for an inlet sampled at `time`, from steady state at its first value.
+
+        `hold` is "zero" or "linear"; by default zero for a valve-like signal, else linear.
+        """
+        require_values(self)
+        times = array_module(time).asarray(time, dtype=float)
+        return superpose(self, superposition(measured_inlet(times, inlet, hold), times))
+
+    def moments(self) -> Moments:
+        """Exact mean, variance, skewness and excess kurtosis; infinite where they are."""
+        require_values(self)
+        mean, variance, third, fourth = cumulants(self, 4)
+        skewness, kurtosis = third / variance**1.5, fourth / variance**2
+        endless = jnp.isinf(variance)
+        return Moments(
+            mean, variance, jnp.where(endless, jnp.inf, skewness), jnp.where(endless, jnp.inf, kurtosis)
+        )
+
+    def mean(self) -> Float[Array, ""]:
+        require_values(self)
+        return cumulants(self, 1)[0]
+
+    def variance(self) -> Float[Array, ""]:
+        require_values(self)
+        return cumulants(self, 2)[1]
+
+    def skewness(self) -> Float[Array, ""]:
+        return self.moments().skewness
+
+    def kurtosis(self) -> Float[Array, ""]:
+        """The excess kurtosis: zero for a Gaussian, 6 for a stirred tank."""
+        return self.moments().kurtosis
+
+    def __rshift__(self, other: "Model") -> "Model":
+        from rtdjax.models.networks import Series
+
+        return Series(self, other) if isinstance(other, Model) else NotImplemented
+
+    def expression(self, digits: int | None = None) -> str:
+        """The text that `parse_model` turns back into this model; exact unless `digits` is given."""
+        arguments = [part.expression(digits) for part in self._parts()]
+        for name, _, value in own_parameters(self):
+            if not np.isnan(number := float(value)):
+                arguments.append(f"{name}={number!r}" if digits is None else f"{name}={number:.{digits}g}")
+        return keyword(type(self)) + (f"({', '.join(arguments)})" if arguments else "")
+
+    def __str__(self) -> str:
+        printable = not is_traced(self) and all(np.ndim(value) == 0 for value in self.parameters.values())
+        return self.expression(6) if printable else repr(self)
+
+    def _parts(self) -> tuple["Model", ...]:
+        """The models that an expression lists inside this one's brackets."""
+        return ()
+
+    def _log_transfer(self, s: Array) -> Array:
+        return safe_log(self.transfer_function(s))
+
+    def _dead_time(self) -> Any:
+        """That of the quickest way through."""
+        return 0.0
+
+    def _finite_moments(self) -> int:
+        return min((part._finite_moments() for part in self._parts()), default=4)
+
+    def _only_tanks(self) -> bool:
+        """Whether the response is so smooth that its paths need not be told apart."""
+        return bool(self._parts()) and all(part._only_tanks() for part in self._parts())
+
+    @abc.abstractmethod
+    def _path_count(self) -> float:
+        """How many terms `_walk` adds up; infinite with a recycle."""
+
+    @abc.abstractmethod
+    def _walk(self, path: Path, visits: Visits, onward: Onward) -> Array:
+        """The sum of `onward` over every way in which `path` can pass this model `visits` times."""
+
+
+class Element(Model, in_vocabulary=False):
+    """A single flow element. Subclass it, declare `parameter` fields and give `transfer_function`.
+
+    The transfer function must be 1 at s = 0 and hold no dead time: put a `Delay` in series instead.
+    """
+
+    def __check_init__(self) -> None:
+        if not type(self).__module__.startswith("rtdjax."):
+            self.check_transfer_function()
+
+    def check_transfer_function(self) -> None:
+        """Refuse a transfer function that would be inverted or fitted wrongly."""
+        values = self.parameters.values()
+        if is_traced(self) or any(np.ndim(value) or np.isnan(value) for value in values):
+            return
+        with jax.ensure_compile_time_eval():
+            s = jnp.asarray([1e-30j, 1e9j, 1e10j])
+            value, slope = map(np.asarray, jax.jvp(self.transfer_function, (s,), (jnp.ones_like(s),)))
+        name = keyword(type(self))
+        if not abs(value[0] - 1) < 1e-6:
+            raise InputError(
+                f"The transfer function of {name} is {value[0].real:.6g} at s = 0, and must be 1: all that "
+                "enters also leaves. Divide by that value; the fit's gain takes up any loss."
+            )
+        with np.errstate(all="ignore"):
+            delays = -(slope / value).real[1:]
+        if delays[1] > 1e-8 and abs(delays[0] / delays[1] - 1) < 1e-2:
+            raise InputError(
+                f"The transfer function of {name} holds a dead time of {delays[1]:.6g}, which cannot be "
+                f"inverted exactly. Take exp(-s·delay) out of it and use delay >> {name}."
+            )
+
+    def closed_form(self, time: Array, order: int) -> Array | None:
+        """Optionally E(t) for order 0, F(t) for 1 and its integral for 2; None to invert numerically."""
+        return None
+
+    def _log_mixing(self, s: Array) -> Array:
+        """The logarithm of the transfer function without the dead time."""
+        return safe_log(self.transfer_function(s))
+
+    def _log_transfer(self, s: Array) -> Array:
+        return self._log_mixing(s) - s * self._dead_time()
+
+    def _path_count(self) -> float:
+        return 1
+
+    def _walk(self, path: Path, visits: Visits, onward: Onward) -> Array:
+        path = path._replace(delay=path.delay + visits * self._dead_time())
+        return onward(path.through(Mixer(self._log_mixing, visits, self)))
+
+
+class LogElement(Element, in_vocabulary=False):
+    """An element given by the logarithm of its transfer function, which does not underflow."""
+
+    @abc.abstractmethod
+    def _log_mixing(self, s: Array) -> Array: ...
+
+    def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
+        value = jnp.exp(self._log_transfer(jnp.asarray(s, dtype=complex)))
+        return value if jnp.iscomplexobj(s) else value.real
+
+
+@eqx.filter_jit
+def kernel(model: Model, time: Float[Array, "*shape"], order: int) -> Float[Array, "*shape"]:
+    """The response to a unit spike (order 0), step (1) or ramp (2) at time zero."""
+
+    def total(model: Model, time: Array, visits: Visits = 1) -> Array:
+        return model._walk(Path(time), visits, functools.partial(path_response, order=order))
+
+    endless = jnp.isinf(time)
+    finite = jnp.where(endless, -1.0, time)
+    if model._path_count() <= _MOST_UNROLLED_PATHS:
+        response = total(model, finite)
+    else:
+        response = through_forward_mode(functools.partial(total, visits=np.ones(())), model, finite)
+    response = jnp.where(endless & (time > 0), (0.0, 1.0, np.inf)[order], response)
+    return jnp.where(jnp.isnan(time), jnp.nan, response)
+
+
+@eqx.filter_jit
+def has_closed_form(model: Model, orders: tuple[int, ...]) -> bool:
+    """Whether `kernel` needs no numerical inversion, and so costs next to nothing on a short record."""
+    found = []
+
+    def note(path: Path) -> Array:
+        found.extend(closed_form(path, path.time, order) is not None for order in orders)
+        return path.time
+
+    if model._path_count() > _MOST_UNROLLED_PATHS:
+        return False
+    model._walk(Path(jnp.zeros(1)), 1, note)
+    return all(found)
+
+
+@eqx.filter_jit
+def superpose(model: Model, plan: Superposition) -> Float[Array, " samples"]:
+    return plan(functools.partial(kernel, model))
+
+
+@eqx.filter_jit
+def cumulants(model: Model, count: int) -> list[Float[Array, ""]]:
+    """The first cumulants, which are the derivatives of log G(-s) at zero."""
+
+    def derivative(s: Array, order: int) -> Array:
+        if order == 0:
+            return model._log_transfer(-s + 0j).real
+        return jax.jvp(functools.partial(derivative, order=order - 1), (s,), (jnp.ones(()),))[1]
+
+    return [
+        derivative(jnp.zeros(()), order) if order <= model._finite_moments() else jnp.asarray(jnp.inf)
+        for order in range(1, count + 1)
+    ]

@@ -1,0 +1,94 @@
+"""Axial dispersion with each kind of boundary, and with a stagnant region.
+
+In all of them `tau` is length over velocity, and `peclet` is velocity times length over the
+dispersion coefficient.
+"""
+
+import abc
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rtdjax.errors import InputError
+from rtdjax.models.base import LogElement
+from rtdjax.models.parameters import parameter
+from rtdjax.numerics.arrays import is_traced
+
+
+class AbstractDispersion(LogElement, in_vocabulary=False):
+    tau: Float[Array, ""] = parameter("time")
+    peclet: Float[Array, ""] = parameter("positive", bounds=(0.01, 1e5))
+
+    @abc.abstractmethod
+    def _log_boundaries(self, q: Array) -> Array | float: ...
+
+    def _storage(self, s: Array) -> Array:
+        return self.tau * s
+
+    def _log_mixing(self, s: Array) -> Array:
+        storage = self._storage(s)
+        q = jnp.sqrt(1 + 4 * storage / self.peclet)
+        # peclet·(1 - q)/2, written so that nothing cancels where q is near 1.
+        return -2 * storage / (1 + q) + self._log_boundaries(q)
+
+    def _unbounded_density(self, time: Array, power: float) -> Array:
+        arrived = time > 1e-30 * self.tau
+        theta = jnp.where(arrived, time / self.tau, 1)
+        bell = jnp.exp(-self.peclet * (1 - theta) ** 2 / (4 * theta) - power * jnp.log(theta))
+        return jnp.where(arrived, jnp.sqrt(self.peclet / (4 * jnp.pi)) * bell / self.tau, 0)
+
+
+class DispersionFixedInlet(AbstractDispersion):
+    """The inlet concentration is imposed and the pipe goes on: the model between two probes."""
+
+    def _log_boundaries(self, q: Array) -> float:
+        return 0.0
+
+    def closed_form(self, time: Array, order: int) -> Array | None:
+        return self._unbounded_density(time, 1.5) if order == 0 else None
+
+
+class DispersionClosedOpen(AbstractDispersion):
+    """Danckwerts' condition at the inlet, and the pipe goes on. The mean is tau·(1 + 1/peclet)."""
+
+    def _log_boundaries(self, q: Array) -> Array:
+        return -jnp.log((1 + q) / 2)
+
+
+class DispersionOpenOpen(AbstractDispersion):
+    """The pipe goes on at both ends. The mean is tau·(1 + 2/peclet)."""
+
+    def _log_boundaries(self, q: Array) -> Array:
+        return -jnp.log(q)
+
+    def closed_form(self, time: Array, order: int) -> Array | None:
+        return self._unbounded_density(time, 0.5) if order == 0 else None
+
+
+class DispersionClosedClosed(AbstractDispersion):
+    """Danckwerts' conditions at both ends: a vessel between two narrow pipes."""
+
+    def _log_boundaries(self, q: Array) -> Array:
+        return -jnp.log(1 - (1 - q) ** 2 * jnp.expm1(-self.peclet * q) / (4 * q))
+
+
+class TwoRegion(AbstractDispersion):
+    """Dispersion in the `mobile` share of the volume, which trades tracer with the stagnant rest.
+
+    `exchange` is the flow between the regions over the flow through. The inlet is fixed.
+    """
+
+    mobile: Float[Array, ""] = parameter("fraction", bounds=(0.01, 1.0))
+    exchange: Float[Array, ""] = parameter("positive", bounds=(1e-3, 1e3))
+
+    def __check_init__(self) -> None:
+        if not is_traced(self.mobile) and np.any(np.asarray(self.mobile) == 0):
+            raise InputError("mobile of two_region must be above zero: some of the fluid has to flow.")
+
+    def _storage(self, s: Array) -> Array:
+        stagnant = (1 - self.mobile) * self.tau * s
+        return self.mobile * self.tau * s + self.exchange * stagnant / (stagnant + self.exchange)
+
+    def _log_boundaries(self, q: Array) -> float:
+        return 0.0

@@ -1,0 +1,98 @@
+"""Plug flow, stirred tanks and laminar flow."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, Inexact
+
+from rtdjax.models.base import Element, LogElement
+from rtdjax.models.parameters import parameter
+from rtdjax.models.paths import Onward, Path, Visits
+
+
+class Delay(LogElement):
+    """Plug flow: everything leaves after exactly `delay`."""
+
+    delay: Float[Array, ""] = parameter("delay")
+
+    def _dead_time(self) -> Array:
+        return self.delay
+
+    def _log_mixing(self, s: Array) -> Array:
+        return jnp.zeros_like(s)
+
+    def _walk(self, path: Path, visits: Visits, onward: Onward) -> Array:
+        return onward(path._replace(delay=path.delay + visits * self.delay))
+
+
+class Tank(Element):
+    """An ideally stirred tank with mean residence time `tau`."""
+
+    tau: Float[Array, ""] = parameter("time")
+
+    def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
+        return 1 / (1 + self.tau * jnp.asarray(s))
+
+    def closed_form(self, time: Array, order: int) -> Array:
+        elapsed = jnp.where(time >= 0, time, 0)
+        if order == 0:
+            return jnp.where(time >= 0, jnp.exp(-elapsed / self.tau) / self.tau, 0)
+        left = -jnp.expm1(-elapsed / self.tau)
+        return left if order == 1 else elapsed - self.tau * left
+
+    def _log_mixing(self, s: Array) -> Array:
+        return -jnp.log1p(self.tau * s)
+
+    def _only_tanks(self) -> bool:
+        return True
+
+
+class Tanks(LogElement):
+    """`n` equal stirred tanks in series, with total mean residence time `tau`; `n` is real."""
+
+    tau: Float[Array, ""] = parameter("time")
+    n: Float[Array, ""] = parameter("positive", bounds=(0.2, 2e4))
+
+    def _log_mixing(self, s: Array) -> Array:
+        return -self.n * jnp.log1p(self.tau * s / self.n)
+
+    def closed_form(self, time: Array, order: int) -> Array | None:
+        if order > 0:
+            return None  # gammainc has no second derivative in n
+        n, theta = self.n, jnp.where(time > 0, time, self.tau) / self.tau
+        density = jnp.exp(n * jnp.log(n) - gammaln(n) + (n - 1) * jnp.log(theta) - n * theta)
+        # Below one tank E(0) is infinite, which no fit could use; it counts as not yet arrived.
+        return jnp.where(time > 0, density, (time == 0) & (n == 1)) / self.tau
+
+
+class Laminar(LogElement):
+    """Laminar flow in a pipe without diffusion. The fastest fluid takes half the mean, `tau`."""
+
+    tau: Float[Array, ""] = parameter("time")
+
+    def _dead_time(self) -> Array:
+        return self.tau / 2
+
+    def _log_mixing(self, s: Array) -> Array:
+        # After the dead time this is a blend of tanks: ∫ x² exp(-x) / (x + s·tau/2) dx.
+        rates = np.exp(np.arange(-33.0, 3.8, 0.33))
+        shares = rates**2 * np.exp(-rates)
+
+        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+            share, rate = node
+            return total + share * rate / (rate + s * self.tau / 2), None
+
+        return jnp.log(jax.lax.scan(add, jnp.zeros_like(s * self.tau), (shares / shares.sum(), rates))[0])
+
+    def closed_form(self, time: Array, order: int) -> Array:
+        elapsed = jnp.where(time >= 0, time, 0)
+        ratio = self.tau / (self.tau + 2 * elapsed)
+        if order == 0:
+            return jnp.where(time >= 0, 4 * ratio**3 / self.tau, 0)
+        return 1 - ratio**2 if order == 1 else elapsed * (1 - ratio)
+
+    def _finite_moments(self) -> int:
+        return 1

@@ -1,0 +1,183 @@
+"""Declaring parameters, and finding, naming and replacing them in a nested model."""
+
+import dataclasses
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from rtdjax.errors import InputError, check_choice, unknown
+from rtdjax.numerics.arrays import as_float, is_traced
+
+Domain = Literal["time", "delay", "rate", "fraction", "positive", "real"]
+M = TypeVar("M")
+
+# What values each domain allows: in words, lowest, highest, and whether the lowest is allowed.
+_ALLOWED = {
+    "time": ("above zero", 0.0, np.inf, False),
+    "delay": ("zero or more", 0.0, np.inf, True),
+    "rate": ("above zero", 0.0, np.inf, False),
+    "fraction": ("between 0 and 1", 0.0, 1.0, True),
+    "positive": ("above zero", 0.0, np.inf, False),
+    "real": ("finite", -np.inf, np.inf, False),
+}
+_KEY = "rtdjax"
+
+
+@dataclasses.dataclass(frozen=True)
+class Declaration:
+    """What kind of quantity a parameter is, and where a fit looks for it by default."""
+
+    domain: Domain
+    bounds: tuple[float, float] | None = None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return _ALLOWED[self.domain][1:3]
+
+    @property
+    def is_scale(self) -> bool:
+        """Whether it is positive and may lie anywhere over several powers of ten."""
+        return self.domain in ("time", "rate", "positive")
+
+    def check(self, name: str, value: Any) -> None:
+        """Refuse an impossible value. NaN stands for no value, and passes."""
+        if is_traced(value):
+            return
+        words, low, high, closed = _ALLOWED[self.domain]
+        value = np.asarray(value)
+        if np.any((value < low) | (value > high) | np.isinf(value) | ((value == low) & (not closed))):
+            raise InputError(f"{name} must be {words}, not {value}.")
+
+
+def parameter(domain: Domain, bounds: tuple[float, float] | None = None, default: Any = np.nan) -> Any:
+    """Declare a field of a model as a parameter that a fit may estimate.
+
+    A fit takes the search range of a "time", "delay" or "rate" from the record. For "positive"
+    and "real", give `bounds` here or in the fit.
+    """
+    check_choice("parameter domain", domain, _ALLOWED)
+    metadata = {_KEY: Declaration(domain, bounds)}
+    return eqx.field(converter=_as_parameter, default=default, metadata=metadata)
+
+
+def _as_parameter(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(as_float, value))
+    return as_float(np.nan if value is None else value)
+
+
+class Slot(NamedTuple):
+    """One parameter of a model: its public name, its owner, and its place among the leaves."""
+
+    name: str
+    declaration: Declaration
+    owner: Any
+    owner_number: int
+    own_name: str
+    leaf: int
+
+
+def own_parameters(module: Any) -> Iterator[tuple[str, Declaration, Any]]:
+    """Name, declaration and value of the parameters that a module holds itself."""
+    for field in dataclasses.fields(module):
+        if _KEY not in field.metadata:
+            continue
+        value = getattr(module, field.name)
+        if not isinstance(value, tuple):
+            yield field.name, field.metadata[_KEY], value
+            continue
+        for number, item in enumerate(value, 1):
+            suffix = number if len(value) > 1 else ""
+            yield f"{field.name.removesuffix('s')}{suffix}", field.metadata[_KEY], item
+
+
+def keyword(kind: type) -> str:
+    """The name of a model class in expressions: DispersionOpenOpen is dispersion_open_open."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", kind.__name__).lower()
+
+
+def slots(model: Any) -> list[Slot]:
+    """The parameters in reading order. A name that recurs is qualified: tank.tau, tank2.tau."""
+    leaves, structure = jax.tree.flatten(model)
+    owners = list(_owners(model, jax.tree.unflatten(structure, range(len(leaves)))))
+    kinds = Counter(keyword(type(owner)) for owner, _ in owners)
+    names = Counter(name for owner, _ in owners for name, _, _ in own_parameters(owner))
+    names.update(("gain", "baseline") if getattr(model, "takes_gain", False) else ())
+    seen, found = Counter[str](), []
+    for number, (owner, numbered) in enumerate(owners):
+        kind = keyword(type(owner))
+        seen[kind] += 1
+        qualifier = f"{kind}{seen[kind]}" if kinds[kind] > 1 else kind
+        for name, declaration, leaf in own_parameters(numbered):
+            public = name if names[name] == 1 else f"{qualifier}.{name}"
+            found.append(Slot(public, declaration, owner, number, name, leaf))
+    return sorted(found, key=lambda slot: slot.leaf)
+
+
+def _owners(node: Any, numbered: Any) -> Iterator[tuple[Any, Any]]:
+    """Each module with parameters, beside its twin whose leaves are their own indices."""
+    if isinstance(node, eqx.Module):
+        if any(own_parameters(node)):
+            yield node, numbered
+        for field in dataclasses.fields(node):
+            yield from _owners(getattr(node, field.name), getattr(numbered, field.name))
+    elif isinstance(node, tuple | list):
+        for child, twin in zip(node, numbered, strict=True):
+            yield from _owners(child, twin)
+
+
+def values_of(model: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves(model)
+    return {slot.name: leaves[slot.leaf] for slot in slots(model)}
+
+
+def with_values(model: M, values: Mapping[str, Any]) -> M:
+    """A copy of the model with some parameters replaced, by name."""
+    by_name = {slot.name: slot for slot in slots(model)}
+    leaves, structure = jax.tree.flatten(model)
+    for name, value in values.items():
+        if name not in by_name:
+            raise unknown("parameter", name, by_name)
+        by_name[name].declaration.check(name, value)
+        leaves[by_name[name].leaf] = as_float(value)
+    return jax.tree.unflatten(structure, leaves)
+
+
+def require_values(model: Any) -> None:
+    missing = [
+        name
+        for name, value in values_of(model).items()
+        if not is_traced(value) and np.any(np.isnan(np.asarray(value)))
+    ]
+    if missing:
+        example = missing[0].rpartition(".")[2]
+        raise InputError(
+            f"The model has no value for {', '.join(missing)}. "
+            f"Give each in brackets, as in ({example}=...), or fit the model first."
+        )
+
+
+class Parameterised(eqx.Module):
+    """A module whose `parameter` fields can be listed and replaced by name."""
+
+    def __check_init__(self) -> None:
+        for name, declaration, value in own_parameters(self):
+            declaration.check(f"{name} of {keyword(type(self))}", value)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Every parameter by name, those of nested models included; NaN where it has no value."""
+        return values_of(self)
+
+    def with_parameters(self: M, values: Mapping[str, Any]) -> M:
+        """A copy with these parameters replaced. Works under jit, grad and vmap."""
+        return with_values(self, values)
+
+    def ordered_parameters(self) -> tuple[tuple[str, str], ...]:
+        """Pairs of this module's own parameters, of which a fit keeps the first below the second."""
+        return ()

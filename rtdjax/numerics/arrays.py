@@ -1,0 +1,40 @@
+"""Small helpers for arrays that may or may not be traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float, Inexact
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy for known values, where JAX would compile every operation; JAX for traced ones."""
+    return jnp if is_traced(*trees) else np
+
+
+def as_float(value: Any) -> Float[Array, "..."]:
+    return jnp.asarray(array_module(value).asarray(value, dtype=float))
+
+
+def safe_log(value: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """A logarithm whose value and derivatives stay finite where the argument has underflowed."""
+    smallest = 1e-150
+    return jnp.log(jnp.where(jnp.abs(value) < smallest, smallest, value))
+
+
+def padded_size(size: int) -> int:
+    """The next of a few standard lengths, so that records share compiled programs."""
+    power = max(32, 1 << (size - 1).bit_length())
+    return power * 3 // 4 if power > 512 and size <= power * 3 // 4 else power
+
+
+def pad(values: np.ndarray, size: int, repeat: bool = False) -> np.ndarray:
+    """Lengthen the first axis with zeros, or by repeating the last entry."""
+    widths = [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1)
+    return np.pad(values, widths, mode="edge" if repeat else "constant")

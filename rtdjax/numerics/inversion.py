@@ -1,0 +1,78 @@
+"""Numerical inversion of the Laplace transform of a residence-time distribution.
+
+Time is cut into octaves. Each octave has one filtered Fourier series on a Bromwich line, which
+a constant matrix turns into short polynomials, so the cost hardly depends on how many times
+are asked for. Two things keep a fixed number of terms enough:
+
+- the filter makes the series blind to the kink or jump at time zero;
+- a narrow peak is first moved close to time zero, by a delay before which Chernoff's bound
+  shows that nothing arrives.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Complex, Float
+
+LogTransfer = Callable[[Complex[Array, "..."]], Complex[Array, "..."]]
+
+_OCTAVES = 36
+_TERMS = 112
+_PIECES = 16
+_COEFFICIENTS = 10
+# Aliasing falls as exp(-2 * _DAMPING) and rounding grows as exp(_DAMPING).
+_DAMPING = 12.5
+_LOG_NOTHING = math.log(1e-19)
+_NODES = _DAMPING + 1j * np.pi * np.arange(_TERMS)
+
+
+@functools.cache
+def _series_to_polynomials() -> np.ndarray:
+    """Maps the real and imaginary parts at `_NODES` to polynomial pieces on [1/2, 1]."""
+    weights = np.array([math.erfc((k - 66) / 7.8) / 2 for k in range(_TERMS)])
+    weights[0] /= 2
+    local = np.cos(np.pi * (np.arange(_COEFFICIENTS) + 0.5) / _COEFFICIENTS)
+    centres = 0.5 + (np.arange(_PIECES) + 0.5) / (2 * _PIECES)
+    across_piece = np.exp(np.outer(local, _NODES) / (4 * _PIECES))
+    polynomials = np.linalg.solve(np.vander(local), across_piece)
+    matrix = np.einsum("k,kp,ck->kpc", weights, np.exp(np.outer(_NODES, centres)), polynomials)
+    return np.concatenate([matrix.real, -matrix.imag]).reshape(2 * _TERMS, -1)
+
+
+def invert(log_transfer: LogTransfer, time: Float[Array, "*shape"], order: int) -> Float[Array, "*shape"]:
+    """The inverse of `exp(log_transfer(s)) / s**order`: E(t), F(t) or the integral of F."""
+    longest = jnp.max(jnp.where(time > 0, stop_gradient(time), 1e-30), initial=1e-30)
+    top = jnp.exp2(jnp.floor(jnp.log2(longest)) + 1)
+    tops = (top * 0.5 ** np.arange(_OCTAVES))[:, None]
+    s = _NODES[None, :] / tops
+    logs = log_transfer(s)
+
+    onsets = stop_gradient((_LOG_NOTHING - logs[:, 0].real) / s[:, 0].real)
+    onset = jnp.maximum(jnp.max(onsets), 0)
+    lowest = jnp.where(onset > 0, jnp.argmax(onsets), _OCTAVES - 1)
+    logs = jnp.where((np.arange(_OCTAVES) <= lowest)[:, None], logs + s * onset, _LOG_NOTHING)
+
+    # Once most has arrived, invert what is still missing: it is the smaller of the two.
+    late = (logs[:, :1].real > -0.7) & (order > 0)
+    values = (jnp.exp(logs) - late) / s**order / tops
+    table = jnp.concatenate([values.real, values.imag], axis=1) @ _series_to_polynomials()
+
+    elapsed = time - onset
+    earliest = 0.5 * tops[lowest, 0]
+    arrived = jnp.where(onset > 1e-9 * top, elapsed > earliest, time >= 0)
+    elapsed = jnp.where(elapsed > earliest, elapsed, earliest)
+    octave = jnp.clip(jnp.floor(jnp.log2(top / stop_gradient(elapsed))).astype(int), 0, lowest)
+    position = (elapsed / tops[octave, 0] - 0.5) * 2 * _PIECES
+    piece = jnp.clip(jnp.floor(stop_gradient(position)).astype(int), 0, _PIECES - 1)
+    coefficients = table.reshape(-1, _COEFFICIENTS)[octave * _PIECES + piece]
+    local = 2 * (position - piece) - 1
+    value = coefficients[..., 0]
+    for power in range(1, _COEFFICIENTS):
+        value = value * local + coefficients[..., power]
+    if order > 0:
+        value += jnp.where(late[octave, 0], elapsed ** (order - 1), 0)
+    return jnp.where(arrived, value, 0)

@@ -1,0 +1,153 @@
+"""The outlet of a linear system, as the sum of its responses to each piece of the inlet."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rtdjax.numerics.arrays import array_module, is_traced, pad, padded_size
+from rtdjax.numerics.inlet import RAMP, SPIKE, Inlet
+
+# The response at some lags to a unit spike (order 0), step (1) or ramp (2).
+Kernel = Callable[[Array, int], Array]
+
+_PAIRS_AT_ONCE = 2**18
+_FINE_GRID = 2**15
+
+
+class Superposition(eqx.Module):
+    """An inlet and the times to read the outlet at, prepared for any number of models."""
+
+    @property
+    @abc.abstractmethod
+    def evaluations(self) -> int:
+        """At how many lags the kernel is needed."""
+
+    @abc.abstractmethod
+    def __call__(self, kernel: Kernel) -> Float[Array, " samples"]: ...
+
+
+class DirectSum(Superposition):
+    """Every piece of the inlet against every time: exact on any samples."""
+
+    inlet: Inlet
+    time: Any
+
+    @property
+    def evaluations(self) -> int:
+        return self.time.size * self.inlet.times.size
+
+    def __call__(self, kernel: Kernel) -> Float[Array, " samples"]:
+        def outlet(time: Array) -> Array:
+            lags = time[:, None] - self.inlet.times[None, :]
+            responses = (kernel(lags, order) @ size for order, size in self.inlet.sizes.items())
+            return sum(responses, jnp.asarray(self.inlet.level))
+
+        time = jnp.asarray(self.time)
+        blocks = -(-self.evaluations // _PAIRS_AT_ONCE)
+        if blocks <= 1:
+            return outlet(time)
+        filled = jnp.pad(time, (0, -time.size % blocks), mode="edge")
+        return jax.lax.map(outlet, filled.reshape(blocks, -1)).ravel()[: time.size]
+
+
+class GridConvolution(Superposition):
+    """A convolution by FFT on an even grid: exact when all times lie on that grid."""
+
+    level: Any
+    spacing: Any
+    spectra: dict[int, Any]
+    nodes: Any
+    shares: Any
+
+    @property
+    def evaluations(self) -> int:
+        return next(iter(self.spectra.values())).size - 1
+
+    def __call__(self, kernel: Kernel) -> Float[Array, " samples"]:
+        size = self.evaluations
+        lags = self.spacing * jnp.arange(size)
+        total = 0
+        for order, spectrum in self.spectra.items():
+            response = kernel(lags, order)
+            # A ramp's response grows without bound, and the FFT's rounding with it.
+            response = jnp.diff(response, prepend=0.0) if order == RAMP else response
+            total += jnp.fft.rfft(response, 2 * size) * spectrum
+        on_grid = jnp.fft.irfft(total, 2 * size)
+        return self.level + jnp.sum(on_grid[self.nodes] * self.shares, axis=1)
+
+
+def superposition(inlet: Inlet, time: Any, most_pairs: float = 1e8) -> Superposition:
+    """The cheapest exact way to the outlet at `time`.
+
+    Samples that share no grid and make more than `most_pairs` pairs go onto a fine grid instead.
+    """
+    if is_traced(inlet.times, time) or SPIKE in inlet.sizes or inlet.times.size <= 2:
+        return DirectSum(inlet, time)
+    every = np.unique(np.concatenate([inlet.times, time]))
+    origin, span = every[0], every[-1] - every[0]
+    spacing = _shared_spacing(every, most_nodes=max(2 * _FINE_GRID, 8 * every.size))
+    if spacing is not None:
+        return _on_grid(inlet, time, origin, spacing, round(span / spacing) + 1, width=1)
+    if inlet.times.size * len(time) <= most_pairs:
+        return DirectSum(inlet if is_traced(inlet) else _padded(inlet), time)
+    size = padded_size(max(_FINE_GRID, 4 * every.size))
+    spacing = span / (size - 6)
+    return _on_grid(inlet, time, origin - 2 * spacing, spacing, size, width=4)
+
+
+def stencil(position: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `width` grid nodes nearest each position, and their Lagrange weights."""
+    nodes = np.floor(position + 1 - width / 2).astype(int)[:, None] + np.arange(width)
+    shares = np.ones(nodes.shape)
+    for own, other in np.argwhere(~np.eye(width, dtype=bool)):
+        shares[:, own] *= (position - nodes[:, other]) / (own - other)
+    return nodes, shares
+
+
+def spread(inlet: Inlet, origin: float, spacing: float, size: int, width: int) -> dict[int, Any]:
+    """The inlet's pieces moved onto a grid; changes of slope are summed into slopes."""
+    xp = array_module(inlet)
+    nodes, shares = stencil((inlet.times - origin) / spacing, width)
+    inside = (nodes >= 0) & (nodes < size)
+    gridded = {}
+    for order, sizes in inlet.sizes.items():
+        length = {"minlength": size} if xp is np else {"length": size}
+        total = xp.bincount(nodes[inside], (sizes[:, None] * shares)[inside], **length)
+        gridded[order] = xp.cumsum(total) if order == RAMP else total
+    return gridded
+
+
+def _on_grid(inlet: Inlet, time: Any, origin: float, spacing: float, size: int, width: int) -> Superposition:
+    size = padded_size(size)
+    gridded = spread(inlet, origin, spacing, size, width)
+    spectra = {order: array_module(inlet).fft.rfft(values, 2 * size) for order, values in gridded.items()}
+    nodes, shares = stencil((np.asarray(time) - origin) / spacing, width)
+    return GridConvolution(inlet.level, np.asarray(spacing), spectra, nodes, shares)
+
+
+def _shared_spacing(times: np.ndarray, most_nodes: int) -> float | None:
+    """The spacing of an even grid that holds all the sorted `times`, if a small one exists."""
+    span, gaps = times[-1] - times[0], np.diff(times)
+    if span == 0:
+        return None
+    smallest = gaps[gaps > 1e-10 * span].min()
+    for parts in range(1, 11):
+        cells = round(span / smallest * parts)
+        if cells > most_nodes:
+            break
+        position = (times - times[0]) * (cells / span)
+        if np.max(np.abs(position - np.round(position))) < 1e-7:
+            return span / cells
+    return None
+
+
+def _padded(inlet: Inlet) -> Inlet:
+    size = padded_size(inlet.times.size)
+    sizes = {order: pad(values, size) for order, values in inlet.sizes.items()}
+    return Inlet(inlet.level, pad(inlet.times, size, repeat=True), sizes)

@@ -1,0 +1,65 @@
+"""The two ways to simulate: by transfer function and by Diffrax."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from rtdjax.errors import InputError, check_choice
+from rtdjax.models.base import Model, kernel
+from rtdjax.numerics.arrays import is_traced
+from rtdjax.numerics.superposition import Superposition
+from rtdjax.simulation.state_space import Sizes, sizes_needed
+
+ENGINES = ("auto", "diffrax")
+
+
+@dataclasses.dataclass(frozen=True)
+class Diffrax:
+    """The Diffrax engine with settings of your own; `engine="diffrax"` takes the defaults.
+
+    `solver` and `max_steps` apply to ODE models: "auto", "stiff", "nonstiff" or a Diffrax solver.
+    """
+
+    tolerance: float = 1e-9
+    solver: Any = "auto"
+    max_steps: int = 100_000
+    sizes: Sizes | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.solver, str):
+            check_choice("solver", self.solver, ("auto", "stiff", "nonstiff"))
+        if not 1e-14 <= self.tolerance < 1:
+            raise InputError(f"The tolerance must be between 1e-14 and 1, not {self.tolerance}.")
+
+    def sized_for(self, model: Model, horizon: float, margin: float = 1.0) -> "Diffrax":
+        """With enough equations for this model up to the time `horizon`.
+
+        Under jit the parameters are unknown, and the default sizes cover 12 tanks, a Péclet
+        number of 100 and 12 passes of a recycle. Beyond its sizes the engine returns NaN.
+        """
+        needed = sizes_needed(model, horizon)
+        if is_traced(needed):
+            return dataclasses.replace(self, sizes=Sizes())
+        return dataclasses.replace(self, sizes=Sizes(**{k: math.ceil(v * margin) for k, v in needed.items()}))
+
+
+def as_engine(engine: str | Diffrax) -> Diffrax | None:
+    """None stands for transfer functions."""
+    if isinstance(engine, Diffrax):
+        return engine
+    check_choice("engine", engine, ENGINES)
+    return Diffrax() if engine == "diffrax" else None
+
+
+@eqx.filter_jit
+def outlet(model: Model, plan: Superposition, engine: Diffrax | None) -> Float[Array, " samples"]:
+    if engine is None:
+        return plan(functools.partial(kernel, model))
+    from rtdjax.simulation.diffrax_kernel import diffrax_kernel
+
+    sizes, tolerance = engine.sizes or Sizes(), engine.tolerance
+    return plan(functools.partial(diffrax_kernel, model, sizes=sizes, tolerance=tolerance))

@@ -1,0 +1,48 @@
+"""The outlet of a flow model for any kind of tracer test."""
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from rtdjax.errors import InputError
+from rtdjax.models.base import Model
+from rtdjax.models.expression import as_model
+from rtdjax.models.parameters import require_values
+from rtdjax.numerics.arrays import array_module, is_traced
+from rtdjax.numerics.inlet import ideal_inlet, measured_inlet
+from rtdjax.numerics.superposition import superposition
+from rtdjax.simulation.engines import Diffrax, as_engine, outlet
+
+
+def simulate(
+    model: Model | str,
+    time: ArrayLike,
+    inlet: ArrayLike | None = None,
+    *,
+    hold: str | None = None,
+    inlet_time: ArrayLike | None = None,
+    input: str | None = None,
+    duration: ArrayLike | None = None,
+    engine: str | Diffrax = "auto",
+) -> Float[Array, "..."]:
+    """The outlet at `time`. Works under jit, vmap, grad and hessian.
+
+    Give a measured `inlet` (sampled at `inlet_time`, or else at `time`, and steady before), or an
+    `input` at time zero: "pulse" (the default, optionally with a `duration`), "step" or "washout".
+    """
+    model, chosen = as_model(model), as_engine(engine)
+    require_values(model)
+    times = array_module(time).asarray(time, dtype=float)
+    if not is_traced(times) and not (times.size and np.all(np.isfinite(times))):
+        raise InputError("The times to simulate at must be finite numbers, at least one.")
+    if inlet is None:
+        signal = ideal_inlet(input or "pulse", duration)
+    elif input is not None or duration is not None:
+        raise InputError("A measured inlet needs no input or duration. Leave out one or the other.")
+    else:
+        signal = measured_inlet(times if inlet_time is None else inlet_time, inlet, hold)
+    if chosen is not None and chosen.sizes is None:
+        chosen = chosen.sized_for(model, times.max() - signal.times.min())
+    result = outlet(model, superposition(signal, times.ravel()), chosen)
+    if chosen is not None and not is_traced(result) and not np.all(np.isfinite(result)):
+        raise InputError("Diffrax could not solve this model. Loosen its tolerance, or use the default engine.")
+    return result.reshape(times.shape)

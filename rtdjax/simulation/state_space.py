@@ -1,0 +1,129 @@
+"""A network of flow elements as one system of linear differential equations."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from rtdjax.errors import InputError
+from rtdjax.models.base import Model
+from rtdjax.models.dispersion import AbstractDispersion
+from rtdjax.models.elements import Delay, Tank, Tanks
+from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
+from rtdjax.models.parameters import keyword
+from rtdjax.simulation.linear_system import (
+    LinearSystem,
+    closed_loop,
+    dead_time,
+    in_parallel,
+    in_series,
+    joined,
+    undelayed,
+)
+from rtdjax.simulation.method_of_lines import degree_needed, dispersion_system
+
+_LOST_IN_LOOP = 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """How many equations to spend. JAX needs these before it knows the parameters."""
+
+    tanks: int = 12
+    degree: int = 14
+    passes: int = 12
+
+
+def sizes_needed(model: Model, horizon: Any) -> dict[str, Any]:
+    """The least of each of `Sizes` that is exact for these parameters up to the time `horizon`."""
+    needed = {"tanks": jnp.zeros(()), "degree": jnp.zeros(()), "passes": jnp.zeros(())}
+    for part in _every_part(stop_gradient(model)):
+        if isinstance(part, Tanks):
+            needed["tanks"] = jnp.maximum(needed["tanks"], _whole_tanks(part.n))
+        elif isinstance(part, AbstractDispersion):
+            needed["degree"] = jnp.maximum(needed["degree"], degree_needed(part.peclet))
+        elif isinstance(part, Recycle) and any(isinstance(p, Delay) for p in _every_part(part)):
+            until_empty = math.log(_LOST_IN_LOOP) / jnp.log(part.fraction + 1e-100)
+            until_the_end = horizon / (part._loop()._dead_time() + 1e-100)
+            needed["passes"] = jnp.maximum(needed["passes"], jnp.minimum(until_empty, until_the_end))
+    return needed
+
+
+def _every_part(model: Model) -> Iterator[Model]:
+    yield model
+    for part in (model.network(),) if isinstance(model, Assembly) else model._parts():
+        yield from _every_part(part)
+
+
+def realise(model: Model, sizes: Sizes) -> LinearSystem:
+    keys = iter(range(10**9))
+
+    def build(part: Model) -> LinearSystem:
+        match part:
+            case Delay():
+                return dead_time(part.delay, next(keys))
+            case Tank():
+                return undelayed(-1 / part.tau, 1 / part.tau, 1.0)
+            case Tanks():
+                return _tanks(part, sizes.tanks)
+            case AbstractDispersion():
+                return dispersion_system(part, sizes.degree)
+            case Assembly():
+                return build(part.network())
+            case Series():
+                return functools.reduce(in_series, map(build, part.parts))
+            case Parallel():
+                return in_parallel([build(branch) for branch in part.branches], part.shares())
+            case Recycle():
+                return _recycle([build(leg) for leg in part._parts()], part.fraction, sizes.passes)
+        if (own := getattr(part, "state_space", None)) is None:
+            raise InputError(
+                f"{keyword(type(part))} has no state-space form, so the diffrax engine cannot simulate it. "
+                "Use the default engine, or give your own element a state_space method."
+            )
+        return undelayed(*own())
+
+    return build(model)
+
+
+def _whole_tanks(n: Any) -> Any:
+    """Leaves a power between 0.01 and 1.01, so that a whole number of tanks is not an edge."""
+    return jnp.maximum(jnp.ceil(n - 1.01), 0)
+
+
+def _tanks(element: Tanks, most: int) -> LinearSystem:
+    """A fraction of a tank, then a chain of whole ones that is read at the right place.
+
+    The fraction is a blend of quicker tanks: (1 + w)^-p = sin(πp)/π ∫ x^-p / (1 + w + x) dx.
+    """
+    whole, rate = _whole_tanks(stop_gradient(element.n)), element.n / element.tau
+    power, step = element.n - whole, 0.6
+    x = np.exp(np.arange(-13, 13, step))
+    scale = step * jnp.sin(jnp.pi * power) / jnp.pi
+    shares = scale * x ** (1 - power) / (1 + x)
+    at_once = scale * x[-1] ** -power / jnp.expm1(power * step)
+    rates = rate * np.append(1 + x, 1)
+    fraction = undelayed(-jnp.diag(rates), rates, jnp.append(shares, 1 - shares.sum() - at_once), at_once)
+    if most == 0:
+        return fraction
+    chain = rate * (np.eye(most, k=-1) - np.eye(most))
+    place = (np.arange(most + 1) == whole).astype(float)
+    return in_series(fraction, undelayed(chain, rate * np.eye(most)[0], place[1:], place[0]))
+
+
+def _recycle(legs: list[LinearSystem], fraction: Any, passes: int) -> LinearSystem:
+    """Without dead time the loop closes. With it, each pass is a copy: the method of steps."""
+    loop = functools.reduce(in_series, legs)
+    if loop.taps.keys == ((),):
+        return closed_loop(loop, legs[0].taps, fraction)
+    system, leaving = legs[0], [legs[0].taps.scaled(1 - fraction)]
+    way_round = functools.reduce(in_series, legs[::-1])
+    for _ in range(max(passes, 2)):
+        system = in_series(system._replace(taps=system.taps.scaled(fraction)), way_round)
+        leaving.append(system.taps.scaled(1 - fraction))
+    return system._replace(taps=joined(leaving, system.b.size))
