@@ -17,6 +17,8 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
+    from rtdjax.data.preparation import prepare
+    from rtdjax.data.reading import read
     from rtdjax.data.record import Note, Record
     from rtdjax.estimation.covariance import Estimate
     from rtdjax.estimation.fitting import fit
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
     from rtdjax.simulation.simulate import simulate
 
 _EXPORTS = {
+    "data.preparation": "prepare",
+    "data.reading": "read",
     "data.record": "Note Record",
     "estimation.covariance": "Estimate",
     "estimation.fitting": "fit",

@@ -75,3 +75,8 @@ def _cell(value: Any) -> str:
         value = value.replace("\r", " ")
         return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith("\t") else value
     return "" if value is None or value != value else f"{value:.12g}"
+
+
+def check_picture_name(path: FilePath | None) -> None:
+    if path is not None and Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"Cannot tell the kind of picture from the name {path}. End it in .png, .svg or .pdf.")

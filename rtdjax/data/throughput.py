@@ -32,11 +32,11 @@ def held_through_gaps(values: np.ndarray) -> np.ndarray:
     return values[np.maximum.accumulate(np.where(present, np.arange(len(values)), np.argmax(present)))]
 
 
-def check_forward_flow(time: np.ndarray, flow: np.ndarray, first_row: int = 1) -> None:
+def check_forward_flow(flow: np.ndarray, places: np.ndarray | None = None, kind: str = "row") -> None:
     if np.any(reverse := flow < 0):
         row = int(np.argmax(reverse))
         raise InputError(
-            f"The flow is {flow[row]:g} in data row {row + first_row} (time {time[row]:g}). Reverse flow is "
+            f"The flow is {flow[row]:g} in {kind} {row + 1 if places is None else places[row]}. Reverse flow is "
             "not modelled: set it to zero if it is meter noise, or leave that part out with --window."
         )
 
@@ -53,7 +53,7 @@ def throughput_clock(
     for values, reference, power in ((record.flow, reference_flow, 1), (record.volume, reference_volume, -1)):
         if values is not None:
             values = held_through_gaps(values)
-            check_forward_flow(record.time, values)
+            check_forward_flow(values)
             if reference is None:
                 steady = np.ptp(values) == 0 or np.ptp(record.time) == 0
                 reference = float(values[0] if steady else np.average(values[:-1], weights=np.diff(record.time)))

@@ -116,13 +116,14 @@ def _centre_fronts(
     for index in fronts:
         u, columns = problem.searched[index], optimum.curvature.jacobian[:, fronts]
         own = optimum.curvature.jacobian[:, index]
-        twins = np.sum(np.abs(own @ columns) >= (1 - 1e-9) * np.linalg.norm(own) * np.linalg.norm(columns, axis=0))
+        twins = np.sum(np.abs(own @ columns) > (1 - 1e-9) * np.linalg.norm(own) * np.linalg.norm(columns, axis=0))
         after = int(np.searchsorted(times, optimum.curvature.values[index] / u.front_scale * (1 - 1e-12)))
         if estimates[u.name].stderr < np.inf or twins > 1 or not 0 < after < len(times):
             continue
         low, high = times[after - 1 : after + 1] * u.front_scale
         centred = polisher.descend(polisher.moved(best.unit, index, (low + high) / 2), polisher.fronts)
-        if abs(centred.cost - best.cost) <= polisher.negligible(best.cost):
+        beyond = polisher.price(polisher.moved(centred.unit, index, high + (high - low) / 2))
+        if abs(centred.cost - best.cost) <= polisher.negligible(best.cost) < beyond.cost - best.cost:
             best, gaps[int(index)] = centred, float(high - low)
     if gaps:
         optimum = optimum._replace(best=best, curvature=curvature(polisher.objective, best.unit))

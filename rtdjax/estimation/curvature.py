@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from rtdjax.estimation.objective import Objective
+from rtdjax.numerics.program import program
 
 # Above this many residuals the Hessian is built a row at a time, to bound memory.
 _MOST_AT_ONCE = 2**16
@@ -28,7 +28,7 @@ def curvature(objective: Objective, unit: np.ndarray) -> Curvature:
     return Curvature(values, residuals, jacobian, 2 * jacobian.T @ jacobian + bending + bending.T)
 
 
-@eqx.filter_jit
+@program
 def _derivatives(objective: Objective, unit: Array) -> tuple[Array, Array, Array, Array]:
     names = objective.space.names + objective.linear.names
     solved, scaled = objective.solve(unit)

@@ -5,13 +5,13 @@ Islands never mix, so each can settle on an optimum of its own.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from rtdjax.estimation.objective import Objective
+from rtdjax.numerics.program import program
 
 _CROSSOVER = 0.9
 
@@ -49,7 +49,7 @@ def evolve(
     return np.asarray(population), np.asarray(costs)
 
 
-@eqx.filter_jit
+@program
 def _evolve(objective: Objective, population: Array, draws: _Draws) -> tuple[Array, Array]:
     def propose(members: Array, costs: Array, draw: _Draws) -> Array:
         base, plus, minus = (members[draw.partners[:, k]] for k in range(3))

@@ -41,16 +41,16 @@ def typical_time(record: Record, test: TracerTest) -> float:
 
 
 def first_guesses(
-    model: Model, record: Record, typical: float, rng: np.random.Generator, count: int
+    model: Model, record: Record, typical: float, gap: float, rng: np.random.Generator, count: int
 ) -> dict[str, np.ndarray]:
     """Times drawn around the typical one. The first few candidates match the record's moments."""
     parameters, guesses = slots(model), {}
     for slot in parameters:
         guesses[slot.name] = np.full(count, np.nan)
         if slot.declaration.domain == "time":
-            guesses[slot.name] = typical * np.exp(rng.uniform(np.log(0.02), np.log(4), count))
+            guesses[slot.name] = np.exp(rng.uniform(np.log(typical / 50), np.log(4 * max(typical, 3 * gap)), count))
         elif slot.declaration.domain == "delay":
-            guesses[slot.name] = typical * rng.uniform(0, 1.3, count) ** 2
+            guesses[slot.name] = max(typical, 2 * gap) * rng.uniform(0, 1.3, count) ** 2
     if (estimate := _usable_moments(record)) is None:
         return guesses
     delays = [slot for slot in parameters if slot.declaration.domain == "delay"]

@@ -47,12 +47,12 @@ class Objective(eqx.Module):
         if not linear.names:
             return values, self.scale * self.misfit(values)
 
-        def residuals(coefficients: Array) -> tuple[Array, Array]:
-            scaled = self.scale * self.misfit(values | dict(zip(linear.names, coefficients, strict=True)))
-            return scaled, scaled
+        def residuals(*coefficients: Array) -> Array:
+            return self.scale * self.misfit(values | dict(zip(linear.names, coefficients, strict=True)))
 
-        jacobian, offset = jax.jacfwd(residuals, has_aux=True)(jnp.zeros(len(linear.names)))
-        coefficients, remainder = _bounded_least_squares(list(jacobian.T), offset, linear)
+        directions = np.eye(len(linear.names))
+        offset, change = jax.linearize(residuals, *np.zeros(len(directions)))
+        coefficients, remainder = _bounded_least_squares([change(*row) for row in directions], offset, linear)
         return values | dict(zip(linear.names, coefficients, strict=True)), remainder
 
     def residuals(self, unit: Float[Array, " searched"]) -> Float[Array, " residuals"]:
@@ -60,7 +60,8 @@ class Objective(eqx.Module):
 
     def cost(self, unit: Float[Array, " searched"]) -> Float[Array, ""]:
         """The scaled sum of squares; infinite for a candidate that cannot be simulated."""
-        total = jnp.sum(self.residuals(unit) ** 2)
+        residuals = self.residuals(unit)
+        total = residuals @ residuals
         return jnp.where(jnp.isfinite(total), total, jnp.inf)
 
 
@@ -91,16 +92,16 @@ def _least_squares(columns: list[Array], offset: Array) -> tuple[Array, Array]:
     A column that adds nothing to the earlier ones gets a coefficient of zero.
     """
     count = len(columns)
-    work, recipes = list(columns), list(jnp.eye(count))
+    work, recipes = list(columns), list(np.eye(count))
     coefficients = jnp.zeros(count)
     for index in range(count):
-        direction, size = work[index], jnp.sum(work[index] ** 2)
-        useful = size > 1e-22 * jnp.sum(columns[index] ** 2) + 1e-250
+        direction, size = work[index], work[index] @ work[index]
+        useful = size > 1e-22 * (columns[index] @ columns[index]) + 1e-250
         inverse = jnp.where(useful, 1 / jnp.where(useful, size, 1), 0)
         for later in range(index + 1, count):
-            overlap = jnp.sum(direction * work[later]) * inverse
+            overlap = (direction @ work[later]) * inverse
             work[later] -= overlap * direction
-            recipes[later] -= overlap * recipes[index]
-        amount = -jnp.sum(direction * offset) * inverse
+            recipes[later] = recipes[later] - overlap * recipes[index]
+        amount = -(direction @ offset) * inverse
         offset, coefficients = offset + amount * direction, coefficients + amount * recipes[index]
     return coefficients, offset

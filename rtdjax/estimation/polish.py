@@ -47,10 +47,14 @@ class Polisher:
         """The optimum, the derivatives there, and whether it is one."""
         if not self.free.size:
             return best, curvature(self.objective, best.unit), True
+        best = self._revive(best)
         cycles = _MOST_CYCLES if self.max_steps >= 10 else 1
         for cycle in range(cycles):
-            best = self._onto_faces(self._hop(best))
+            best = self._onto_faces(best)
             local = curvature(self.objective, best.unit)
+            if self._may_jump(local) and (hopped := self._hop(best)) is not best:
+                best = self._onto_faces(hopped)
+                local = curvature(self.objective, best.unit)
             if self._is_level(best, local, held=False):
                 return best, local, True
             if cycle == cycles - 1:
@@ -77,6 +81,19 @@ class Polisher:
     @staticmethod
     def _lower(one: Candidate, other: Candidate) -> Candidate:
         return other if other.cost < one.cost else one
+
+    def _revive(self, best: Candidate) -> Candidate:
+        """A time constant far below the sampling gap has no slope left to climb back by."""
+        for index, u in enumerate(self.problem.searched):
+            too_quick = u.declaration.domain == "time" and self.objective.space.values(best.unit)[index] < self.gap / 3
+            if too_quick and self.free[index] and best.cost > PERFECT:
+                best = self._lower(best, self.descend(self.moved(best.unit, index, self.gap)))
+        return best
+
+    def _may_jump(self, local: Curvature) -> bool:
+        """Whether a front rises within about a sample: its derivative is then missing or lopsided."""
+        slopes = np.abs(local.jacobian[:, : len(self.fronts)][:, self.fronts])
+        return bool(np.any(np.abs(np.diff(slopes, axis=0)).sum(axis=0) >= 0.5 * slopes.sum(axis=0))) or self.problem.jumps
 
     def _hop(self, best: Candidate) -> Candidate:
         """Move each front by whole samples for as long as that helps."""

@@ -53,6 +53,8 @@ class Problem:
     guesses: Callable[[np.random.Generator, int], dict[str, np.ndarray]] = lambda rng, count: {}
     order: tuple[tuple[str, str], ...] = ()
     shared: tuple[tuple[str, ...], ...] = ()
+    # Whether the curve may jump, as after a pulse into a delay and a tank.
+    jumps: bool = False
     # From the times of the readings to the time that the model runs on.
     clock: Callable[[np.ndarray], np.ndarray] = np.asarray
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from rtdjax.estimation.objective import Objective
 from rtdjax.numerics.forward_mode import through_forward_mode
+from rtdjax.numerics.program import program
 
 _SMALLEST_STEP = 1e-10
 _SMALLEST_GAIN = 1e-11
@@ -112,7 +113,7 @@ def _lbfgs(angle: Array, problem: _Problem, most_steps: Array) -> tuple[Array, A
 REFINERS = {"levenberg-marquardt": _levenberg_marquardt, "bfgs": _bfgs, "lbfgs": _lbfgs}
 
 
-@eqx.filter_jit
+@program
 def _refine(method: str, problem: _Problem, angle: Array, most_steps: Array) -> tuple[Array, Array]:
     angle, cost = REFINERS[method](angle, problem, most_steps)
     return problem.unit(angle), cost

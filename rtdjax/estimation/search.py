@@ -8,6 +8,7 @@ import numpy as np
 
 from rtdjax.errors import InputError, check_choice
 from rtdjax.estimation.curvature import Curvature
+from rtdjax.estimation.descent import descend_all
 from rtdjax.estimation.evolution import evolve
 from rtdjax.estimation.polish import PERFECT, Polisher
 from rtdjax.estimation.problem import FLAT_COST, Problem
@@ -17,8 +18,12 @@ SEARCHES = ("de", "none")
 # Told the share of the work that is done, and what is going on.
 Progress = Callable[[float, str], None]
 
-_ISLANDS = 4
-_MOST_ROUNDS = 6
+_ISLANDS = 16
+_MEMBERS = 6
+_ROUGH_STEPS = 20
+_MOST_ROUNDS = 10
+# Differences in cost below this may be the screen's own error.
+_ROUGHNESS = 1e-4 * FLAT_COST
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,10 +61,10 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
     rounds = _MOST_ROUNDS * settings.effort if global_search else 1
     for number in range(rounds):
         tell(1 - 0.5**number, f"searching, round {number + 1}")
-        population = _first_population(problem, polisher, rng)
-        starts = [population[0, 0]] if not global_search or (number == 0 and _has_hints(problem)) else []
+        from_hints = not global_search or (number == 0 and _has_hints(problem))
+        starts = [_first_population(polisher, rng)[0, 0]] if from_hints else []
         if global_search:
-            starts += _champions(problem, polisher, population, number, rng)
+            starts += _champions(polisher, number, optimum and optimum.best, rng)
         tell(1 - 0.75 * 0.5**number, f"refining, round {number + 1}")
         found += [polisher.descend(start) for start in starts]
         best = min(found, key=lambda candidate: candidate.cost, default=None)
@@ -70,7 +75,7 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
         else:
             fruitless += 1
         explained = _is_noise(problem, optimum) and number + 1 >= settings.effort
-        if explained or fruitless >= settings.effort * (1 + (polisher.free.sum() > 3)):
+        if explained or fruitless >= settings.effort * np.clip(polisher.free.sum() - 2, 1, 3):
             break
     if optimum is None:
         raise InputError(
@@ -83,37 +88,58 @@ def _has_hints(problem: Problem) -> bool:
     return any(not np.isnan(u.hint) and not u.is_fixed for u in problem.searched)
 
 
-def _first_population(problem: Problem, polisher: Polisher, rng: np.random.Generator) -> np.ndarray:
-    """Two thirds are plausible guesses, the user's hints first; the rest are drawn evenly."""
-    searched = problem.searched
-    members = max(10, 3 * len(searched))
-    guessed = _ISLANDS * (2 * members // 3)
+def _first_population(polisher: Polisher, rng: np.random.Generator) -> np.ndarray:
+    """Most islands hold plausible guesses, the user's hints first; the rest are drawn evenly."""
+    problem, space = polisher.problem, polisher.objective.space
+    guessed = _MEMBERS * (3 * _ISLANDS // 4)
     guesses = problem.guesses(rng, guessed)
-    values = np.full((_ISLANDS * members, len(searched)), np.nan)
-    for column, u in enumerate(searched):
+    values = np.full((_ISLANDS * _MEMBERS, len(space.names)), np.nan)
+    for column, u in enumerate(problem.searched):
         values[:guessed, column] = guesses.get(u.name, np.nan)
-        values[0, column] = values[0, column] if np.isnan(u.hint) else u.hint
+    for pair in problem.order:
+        columns = [space.names.index(name) for name in pair]
+        both = values[:, columns]
+        values[:, columns] = np.where(both[:, :1] > both[:, 1:], both[:, ::-1], both)
+    hints = np.array([u.hint for u in problem.searched])
+    values[0] = np.where(np.isnan(hints), values[0], hints)
     strata = np.argsort(rng.random(values.shape), axis=0) + rng.random(values.shape)
     strata[0] = len(values) / 2
-    unit = polisher.objective.space.locate(values, strata / len(values))
-    return np.where(polisher.free, unit, 0.5).reshape(members, _ISLANDS, len(searched)).swapaxes(0, 1)
+    unit = np.where(polisher.free, space.locate(values, strata / len(values)), 0.5)
+    return unit.reshape(_ISLANDS, _MEMBERS, len(space.names))
 
 
-def _champions(
-    problem: Problem, polisher: Polisher, population: np.ndarray, number: int, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """The best of each island, best first, without those that are alike or far behind."""
-    rough = problem.objective(problem.rough(number))
-    for _ in range(1 + min(number, 2)):
-        population, costs = evolve(rough, population, 6 + 6 * len(problem.searched), rng)
-    ranked = sorted(zip(costs.min(axis=1), range(_ISLANDS), costs.argmin(axis=1), strict=True))
-    chosen: list[np.ndarray] = []
-    for cost, island, member in ranked:
-        unit = population[island, member]
-        alike = any(np.max(np.abs(unit - other)[polisher.free]) < 0.02 for other in chosen)
-        if np.isfinite(cost) and not alike and (number > 0 or cost < 3 * ranked[0][0] + 1e-3 * FLAT_COST):
-            chosen.append(unit)
-    return chosen
+def _mutated(polisher: Polisher, best: Candidate, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The best candidate so far, with some of its parameters taken from fresh ones."""
+    space = polisher.objective.space
+    redrawn = rng.random(fresh.shape) < 0.3
+    redrawn |= rng.choice(np.flatnonzero(polisher.free), (len(fresh), 1)) == np.arange(fresh.shape[1])
+    return space.locate(np.where(redrawn, np.array(space.values(fresh)).T, np.array(space.values(best.unit))))
+
+
+def _champions(polisher: Polisher, number: int, best: Candidate | None, rng: np.random.Generator) -> list[np.ndarray]:
+    """Islands evolve, and the best of each descends into its valley. The deepest few go on."""
+    problem = polisher.problem
+    rough, found = problem.objective(problem.rough(number)), []
+    for _ in range(1 if number == 0 else 4 if rough.misfit is problem.misfit else 2):
+        population, costs = evolve(rough, _first_population(polisher, rng), 2 * len(problem.searched), rng)
+        starts = population[np.arange(_ISLANDS), costs.argmin(axis=1)]
+        # Evolution favours wide valleys. Candidates that have not evolved find the narrow ones.
+        fresh = _first_population(polisher, rng)[:, 1]
+        if best is None:
+            starts[1::2] = fresh[: _ISLANDS // 2]
+        else:
+            starts[1::4], starts[::2] = fresh[: _ISLANDS // 4], _mutated(polisher, best, fresh[: _ISLANDS // 2], rng)
+        found += map(Candidate, *descend_all(rough, starts, _ROUGH_STEPS))
+    found.sort(key=lambda candidate: candidate.cost)
+    chosen: list[Candidate] = []
+    for candidate in found:
+        alike = any(
+            np.max(np.abs(candidate.unit - other.unit)[polisher.free]) < 0.03 or candidate.cost < 1.001 * other.cost
+            for other in chosen
+        )
+        if not alike and candidate.cost < (1.3 if number == 0 else 3) * found[0].cost + _ROUGHNESS:
+            chosen.append(candidate)
+    return [candidate.unit for candidate in chosen[: 2 if number == 0 else 3]]
 
 
 def _is_noise(problem: Problem, optimum: Optimum) -> bool:
@@ -122,4 +148,4 @@ def _is_noise(problem: Problem, optimum: Optimum) -> bool:
         return True
     residuals = optimum.curvature.residuals[problem.rows]
     lag_one = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
-    return optimum.converged and len(residuals) >= 50 and lag_one * np.sqrt(len(residuals)) < 2
+    return optimum.converged and len(residuals) >= 300 and lag_one * np.sqrt(len(residuals)) < 2

@@ -17,6 +17,7 @@ class Subject(abc.ABC):
 
     data: Any
     time_unit: str = ""
+    time_parameters: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()
     steps: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -39,6 +40,9 @@ class Subject(abc.ABC):
 
     @abc.abstractmethod
     def describe(self, values: Mapping[str, float], digits: int) -> str: ...
+
+    def describe_test(self) -> str:
+        return ""
 
     @abc.abstractmethod
     def fingerprint(self) -> str: ...

@@ -20,7 +20,7 @@ from rtdjax.models.base import Model, has_closed_form
 from rtdjax.models.elements import Laminar
 from rtdjax.models.parameters import Declaration, slots, values_of, with_values
 from rtdjax.numerics.arrays import pad, padded_size
-from rtdjax.numerics.inlet import Inlet, ideal_inlet, measured_inlet
+from rtdjax.numerics.inlet import SPIKE, Inlet, ideal_inlet, measured_inlet
 from rtdjax.numerics.superposition import Superposition, superposition
 from rtdjax.simulation.engines import Diffrax, outlet
 from rtdjax.simulation.screen import PERIOD, Screen, harmonics_needed, screen
@@ -90,7 +90,8 @@ def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffr
         exact if engine is None else Weighted(TracerOutlet(model, plan, engine), readings, root_weights),
         (Series(record.outlet_name, clock_time, values, np.sqrt(weights), np.arange(len(time))),),
         rough,
-        functools.partial(first_guesses, model, record, typical),
+        functools.partial(first_guesses, model, record, typical, gap),
+        jumps=SPIKE in inlet.sizes,
         clock=functools.partial(test.on_clock, record),
         **model_constraints(model),
     )
@@ -122,7 +123,7 @@ def _screen_size(time: Any, values: Any, inlet: Inlet, typical: float, round_num
     if inside.sum() < 3:
         return time[-1], _HARMONICS[0]
     cycles = harmonics_needed(time[inside], values[inside]) * (end - start) / max(np.ptp(time[inside]), 1e-300)
-    wanted = PERIOD * cycles * (3 if round_number % 2 else 1)
+    wanted = PERIOD * cycles * (2 if round_number % 2 else 0.4)
     harmonics = next((count for count in _HARMONICS[: 2 + round_number % 2] if count >= wanted), None)
     if harmonics is None:
         harmonics = _HARMONICS[1 + round_number % 2]

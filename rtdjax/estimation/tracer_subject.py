@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -17,8 +16,10 @@ from rtdjax.estimation.tracer_problem import inlet_of, tracer_problem
 from rtdjax.estimation.tracer_test import TracerTest, settle_test
 from rtdjax.models.base import Model, cumulants
 from rtdjax.models.parameters import slots, values_of, with_values
+from rtdjax.numerics.program import program
 from rtdjax.numerics.superposition import Superposition, superposition
 from rtdjax.simulation.engines import Diffrax, outlet
+from rtdjax.simulation.simulate import simulate
 
 if TYPE_CHECKING:
     from rtdjax.estimation.result import Fit
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 class TracerSubject(Subject):
     def __init__(self, model: Model, test: TracerTest, record: Record | None, mass: float | None = None) -> None:
         self.model, self.test, self.data, self.mass = model, test, record, mass
+        self.time_parameters = tuple(s.name for s in slots(model) if s.declaration.domain in ("time", "delay"))
         if record is not None:
             self.time_unit, self.sources, self.notes = record.time_unit, record.sources, record.notes
             self.steps, self.warnings = record.steps, record.warnings
@@ -85,6 +87,9 @@ class TracerSubject(Subject):
     def describe(self, values: Mapping[str, float], digits: int) -> str:
         return self.fitted(values).expression(digits)
 
+    def describe_test(self) -> str:
+        return self.test.describe(self.time_unit)
+
     def fingerprint(self) -> str:
         return self.data.fingerprint()
 
@@ -129,6 +134,17 @@ class TracerSubject(Subject):
         return said
 
 
-@eqx.filter_jit
+def simulate_record(model: Model, record: Record, engine: str | Diffrax) -> tuple[np.ndarray, Record]:
+    """The response to a record's inlet and flow, and the record with what had to be guessed."""
+    test, record = settle_test(record)
+    time, inlet = test.on_clock(record, record.time), {}
+    if test.input == "measured":
+        inlet_time, values = record.inlet_samples()
+        inlet = {"inlet": values, "inlet_time": test.on_clock(record, inlet_time), "hold": test.hold}
+    ideal = {} if inlet else {"input": test.input, "duration": test.duration}
+    return np.asarray(simulate(model, time, **inlet, **ideal, engine=engine)), record  # type: ignore
+
+
+@program
 def _mean_and_slopes(model: Model) -> tuple[Any, Model]:
     return jax.value_and_grad(lambda model: cumulants(model, 1)[0])(model)

@@ -14,6 +14,7 @@ from rtdjax.errors import InputError
 from rtdjax.models.parameters import Parameterised, keyword, own_parameters, require_values
 from rtdjax.models.paths import Mixer, Onward, Path, Visits, closed_form, path_response
 from rtdjax.numerics.arrays import array_module, as_float, is_traced, safe_log
+from rtdjax.numerics.complex_exp import complex_exp
 from rtdjax.numerics.forward_mode import through_forward_mode
 from rtdjax.numerics.inlet import SPIKE, STEP, measured_inlet
 from rtdjax.numerics.superposition import Superposition, superposition
@@ -202,7 +203,7 @@ class LogElement(Element, in_vocabulary=False):
     def _log_mixing(self, s: Array) -> Array: ...
 
     def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
-        value = jnp.exp(self._log_transfer(jnp.asarray(s, dtype=complex)))
+        value = complex_exp(self._log_transfer(jnp.asarray(s, dtype=complex)))
         return value if jnp.iscomplexobj(s) else value.real
 
 

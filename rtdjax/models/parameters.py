@@ -169,6 +169,11 @@ class Parameterised(eqx.Module):
         for name, declaration, value in own_parameters(self):
             declaration.check(f"{name} of {keyword(type(self))}", value)
 
+    def __hash__(self) -> int:
+        # Arrays have no hash, and jax.jit(model.step_response) asks for one.
+        leaves = jax.tree.leaves(eqx.filter(self, eqx.is_array))
+        return hash((type(self), *(id(x) if is_traced(x) else np.asarray(x).tobytes() for x in leaves)))
+
     @property
     def parameters(self) -> dict[str, Any]:
         """Every parameter by name, those of nested models included; NaN where it has no value."""

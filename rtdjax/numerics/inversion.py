@@ -18,6 +18,8 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
+from rtdjax.numerics.complex_exp import complex_exp
+
 LogTransfer = Callable[[Complex[Array, "..."]], Complex[Array, "..."]]
 
 _OCTAVES = 36
@@ -58,7 +60,7 @@ def invert(log_transfer: LogTransfer, time: Float[Array, "*shape"], order: int) 
 
     # Once most has arrived, invert what is still missing: it is the smaller of the two.
     late = (logs[:, :1].real > -0.7) & (order > 0)
-    values = (jnp.exp(logs) - late) / s**order / tops
+    values = (complex_exp(logs) - late) / s**order / tops
     table = jnp.concatenate([values.real, values.imag], axis=1) @ _series_to_polynomials()
 
     elapsed = time - onset

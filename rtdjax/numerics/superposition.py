@@ -79,7 +79,7 @@ class GridConvolution(Superposition):
             response = jnp.diff(response, prepend=0.0) if order == RAMP else response
             total += jnp.fft.rfft(response, 2 * size) * spectrum
         on_grid = jnp.fft.irfft(total, 2 * size)
-        return self.level + jnp.sum(on_grid[self.nodes] * self.shares, axis=1)
+        return self.level + read_grid(on_grid, self.nodes, self.shares)
 
 
 def superposition(inlet: Inlet, time: Any, most_pairs: float = 1e8) -> Superposition:
@@ -108,6 +108,12 @@ def stencil(position: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     for own, other in np.argwhere(~np.eye(width, dtype=bool)):
         shares[:, own] *= (position - nodes[:, other]) / (own - other)
     return nodes, shares
+
+
+def read_grid(values: Array, nodes: Any, shares: Any) -> Array:
+    """Interpolate with a `stencil`."""
+    columns = zip(nodes.T, shares.T, strict=True)
+    return sum(values.at[node].get(mode="promise_in_bounds", wrap_negative_indices=False) * share for node, share in columns)  # type: ignore
 
 
 def spread(inlet: Inlet, origin: float, spacing: float, size: int, width: int) -> dict[int, Any]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from rtdjax.models.base import Model
 from rtdjax.numerics.inlet import RAMP, SPIKE, Inlet
-from rtdjax.numerics.superposition import spread, stencil
+from rtdjax.numerics.superposition import read_grid, spread, stencil
 
 # The series repeats after this many windows, and each repeat is weaker by exp(-_DAMPING).
 PERIOD = 1.25
@@ -29,7 +29,7 @@ class Screen(eqx.Module):
     def __call__(self, model: Model) -> Float[Array, " bins"]:
         transfer = model.transfer_function(self.s)
         damped = jnp.fft.irfft(transfer[:-1] * self.spectrum, 2 * self.spectrum.size)
-        outlet = self.level + jnp.sum(damped[self.nodes] * self.shares, axis=1)
+        outlet = self.level + read_grid(damped, self.nodes, self.shares)
         # What arrives after the window wraps round into it, faintly; a free gain could fit that.
         too_late = jnp.abs(transfer[-1]) <= np.exp(-_DAMPING / PERIOD) * jnp.abs(transfer[0])
         return jnp.where(too_late, jnp.nan, outlet)

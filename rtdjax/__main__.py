@@ -1,0 +1,3 @@
+from rtdjax.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The command line: arguments and TOML in, calls to the public interface out."""

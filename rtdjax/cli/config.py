@@ -1,0 +1,69 @@
+"""A TOML file as a command line: each key is an option of the command it names."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rtdjax.data.output import check_outputs
+from rtdjax.errors import InputError, check_choice, shorten, unknown
+
+_MOST_BYTES = 1_000_000
+_OUTPUTS = ("plot", "save", "report", "output", "data")
+_PATHS = ("file", "inlet_file", "validate", "state", *_OUTPUTS)
+_ALSO = {"bounds": "bound", "files": "file"}
+
+
+def load_toml(path: Path) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(_MOST_BYTES + 1)
+        if len(content) > _MOST_BYTES:
+            raise InputError(f"{path} is larger than the limit of {_MOST_BYTES:,} bytes for a config. Is it the data file?")
+        return tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot open {path}: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {shorten(error, 120)}.") from None
+
+
+def arguments_from(path: Path, commands: Mapping[str, Any]) -> list[str]:
+    """Paths in the file count from its own folder."""
+    config = load_toml(path)
+    name = config.pop("command", "fit")
+    check_choice("command", name, [other for other in commands if other != "run"])
+    parameters = {_ALSO.get(p.name, p.name): p for p in commands[name].params}
+    options, files = [], []
+    for written, value in config.items():
+        key = written.replace("-", "_")
+        if (key := _ALSO.get(key, key)) not in parameters:
+            raise unknown(f"key in {path.name}:", written, ["command", *parameters])
+        parameter, texts = parameters[key], _texts(written, value)
+        if key in _PATHS:
+            texts = [text if text == "-" else str(path.parent / text) for text in texts]
+            check_outputs(texts if key in _OUTPUTS else [], [path])
+        if getattr(parameter, "is_flag", False):
+            if not isinstance(value, bool):
+                raise InputError(f"{written} in {path.name} must be true or false.")
+            options += parameter.opts[:value]
+        elif isinstance(value, bool) or not (parameter.multiple or parameter.nargs in (-1, len(texts))):
+            raise InputError(f"{written} in {path.name} takes {parameter.nargs} number(s) or text(s).")
+        elif key == "file":
+            files += texts
+        elif parameter.nargs > 1:
+            options += [parameter.opts[0], *texts]
+        else:
+            options += [f"{parameter.opts[0]}={text}" for text in texts]
+    return [name, *options, "--", *files]
+
+
+def _texts(key: str, value: Any, prefix: str = "") -> list[str]:
+    """A table gives NAME=VALUE or NAME=LOW:HIGH; its dotted names arrive as nested tables."""
+    if isinstance(value, dict):
+        if key not in ("fix", "bound", "bounds"):
+            raise InputError(f"{key} takes a value, not a table.")
+        return [text for name, item in value.items() for text in _texts(key, item, f"{prefix}{name}.")]
+    if prefix:
+        return [f"{prefix[:-1]}={':'.join(map(str, value)) if isinstance(value, list) else value}"]
+    items = value if isinstance(value, list) else [value]
+    return ["<".join(map(str, item)) if isinstance(item, list) else str(item) for item in items]

@@ -1,0 +1,55 @@
+"""The `rtdjax` command."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rtdjax.cli.config import arguments_from
+from rtdjax.cli.console import tell
+from rtdjax.cli.demo import demo
+from rtdjax.cli.fit import fit, moments
+from rtdjax.cli.simulate import simulate
+from rtdjax.errors import InputError
+from rtdjax.version import __version__
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rtdjax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    """How fluid really moves through a vessel, pipe or stream, from a tracer record."""
+
+
+def run(config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="A command and its options.")]) -> None:
+    """Run the command that a TOML file describes."""
+    group: Any = typer.main.get_command(app)
+    group.main(arguments_from(config, group.commands), prog_name="rtdjax")
+
+
+for _command in (demo, fit, moments, simulate, run):
+    app.command()(_command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        app(arguments, prog_name="rtdjax")
+    except InputError as error:
+        tell("Error", str(error))
+        sys.exit(2)
+    except MemoryError:
+        tell("Error", "There is not enough memory for this. Use a part of the record (--window), or a simpler model.")
+        sys.exit(2)

@@ -1,0 +1,131 @@
+"""Groups of options that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import rtdjax
+from rtdjax.errors import InputError, shorten
+
+if TYPE_CHECKING:
+    from rtdjax.data.record import Record
+
+
+def option(panel: str, help: str, metavar: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+File = Annotated[str, typer.Argument(metavar="FILE", help="Text, xlsx, xls or ods; - for standard input.")]
+Json = Annotated[bool, option("Output", "Print the result as JSON.", None, "--json")]
+Plot = Annotated[Path | None, option("Output", "Draw it: .png, .svg or .pdf.", "FILE")]
+Report = Annotated[Path | None, option("Output", "Write a self-contained HTML page.", "FILE.html")]
+Mass = Annotated[float | None, option("The test", "The injected mass; with --flow gives the recovery.", "M")]
+Seed = Annotated[int, option("The fit", "The same seed gives the same result.", "N")]
+
+
+@dataclasses.dataclass
+class Reading:
+    """The arguments of `rtdjax.read`."""
+
+    time: Annotated[str | None, option("Columns", "Its name, a unique part of it, or its number.", "COLUMN")] = None
+    outlet: Annotated[str | None, option("Columns", "The measured response.", "COLUMN")] = None
+    inlet: Annotated[str | None, option("Columns", "The measured inlet.", "COLUMN")] = None
+    flow: Annotated[str | None, option("Columns", "A column, or a constant such as 2.0.", "COLUMN")] = None
+    volume: Annotated[str | None, option("Columns", "A column, or a constant such as 50.0.", "COLUMN")] = None
+    weights: Annotated[str | None, option("Columns", "1/variance of each reading.", "COLUMN")] = None
+    inlet_file: Annotated[str | None, option("Columns", "The inlet was logged here; align on time.", "FILE")] = None
+    input: Annotated[str | None, option("The test", "Told from the curve if not given.", "pulse|step|washout")] = None
+    duration: Annotated[float | None, option("The test", "How long the pulse lasted.", "D")] = None
+    start: Annotated[str | None, option("The test", "When the tracer went in: a time, a clock time or a note.", "X")] = None
+    window: Annotated[tuple[str, str] | None, option("The test", "Use only this part.", "FROM TO")] = None
+    hold: Annotated[str | None, option("The test", "The inlet between samples.", "zero|linear")] = None
+    despike: Annotated[bool, option("Cleaning", "Leave out lone wild readings.", None, "--despike")] = False
+    drift: Annotated[bool, option("Cleaning", "Subtract a straight baseline through both ends.", None, "--drift")] = False
+    clip: Annotated[bool, option("Cleaning", "Set negative readings to zero.", None, "--clip")] = False
+    half_life: Annotated[float | None, option("Cleaning", "Correct for the tracer's decay.", "T")] = None
+    dt: Annotated[float | None, option("The file", "The time between rows, if it has no times.", "STEP")] = None
+    sheet: Annotated[str | None, option("The file", "The sheet of a workbook.", "NAME")] = None
+    encoding: Annotated[str | None, option("The file", "Such as cp1250.", "NAME")] = None
+    separator: Annotated[str | None, option("The file", "One character, tab or space.", "CHAR")] = None
+    decimal: Annotated[str | None, option("The file", "The decimal mark.", ".|,")] = None
+    date_order: Annotated[str | None, option("The file", "For dates like 03/04/2025.", "dmy|mdy|ymd")] = None
+    time_format: Annotated[str, option("The file", "number, days, epoch, epoch-ms or mm:ss.", "KIND")] = "auto"
+    missing: Annotated[list[str] | None, option("The file", "What stands for a missing reading.", "TEXT")] = None
+
+    def arguments(self) -> dict[str, Any]:
+        return dataclasses.asdict(self) | {"missing": self.missing or ()}
+
+    def read(self, file: str) -> "Record":
+        return rtdjax.read(file, **self.arguments())
+
+
+@dataclasses.dataclass
+class Fitting:
+    """The arguments of `rtdjax.fit`."""
+
+    fix: Annotated[list[str] | None, option("The fit", "Hold a parameter; repeat for more.", "NAME=VALUE")] = None
+    bound: Annotated[list[str] | None, option("The fit", "Limit one; a side may be empty.", "NAME=LOW:HIGH")] = None
+    order: Annotated[list[str] | None, option("The fit", "Keep one below another.", "NAME<NAME")] = None
+    seed: Seed = 0
+    engine: Annotated[str, option("The fit", "How to simulate.", "auto|diffrax")] = "auto"
+    search: Annotated[str, option("The fit", "The global search.", "de|none")] = "de"
+    refine: Annotated[str, option("The fit", "levenberg-marquardt, bfgs or lbfgs.", "METHOD")] = "levenberg-marquardt"
+    effort: Annotated[int, option("The fit", "Search this many times as long.", "N")] = 1
+    max_steps: Annotated[int, option("The fit", "For each refinement; 200 by default.", "N")] = 200
+    noise: Annotated[str, option("The fit", "white gives the textbook errors.", "auto|white")] = "auto"
+    reference_flow: Annotated[float | None, option("The fit", "Report times at this flow, not the mean.", "Q")] = None
+    mass: Mass = None
+
+    def arguments(self) -> dict[str, Any]:
+        arguments = dataclasses.asdict(self)
+        del arguments["bound"]
+        bounds = {name: _range(name, text) for name, text in _pairs("--bound", self.bound, "=", "NAME=LOW:HIGH").items()}
+        fix = {name: _number(name, text) for name, text in _pairs("--fix", self.fix, "=", "NAME=VALUE").items()}
+        order = [next(iter(_pairs("--order", [text], "<", "NAME<NAME").items())) for text in self.order or ()]
+        return arguments | {"fix": fix, "bounds": bounds, "order": order}
+
+
+def _pairs(flag: str, texts: list[str] | None, mark: str, form: str) -> dict[str, str]:
+    pairs = {}
+    for text in texts or ():
+        name, found, value = (part.strip() for part in text.partition(mark))
+        if not (name and found and value):
+            raise InputError(f"Cannot read {flag} '{shorten(text)}'. Write it as {form}.")
+        if pairs.setdefault(name, value) != value:
+            raise InputError(f"{flag} gives {name} twice. Keep one.")
+    return pairs
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"'{shorten(text)}' for {name} is not a number. Write it like 2.5 or 1e-3.") from None
+
+
+def _range(name: str, text: str) -> tuple[float | None, ...]:
+    if text.count(":") != 1:
+        raise InputError(f"Cannot read --bound '{name}={shorten(text)}'. Write it as NAME=LOW:HIGH.")
+    return tuple(_number(name, end) if end.strip() else None for end in text.split(":"))
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer each field of a dataclass argument as an option, and hand the command the dataclass."""
+    own = inspect.signature(command).parameters
+    groups = {name: p.annotation for name, p in own.items() if p.annotation in (Reading, Fitting)}
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def flat(**given: Any) -> None:
+        built = {name: groups[name](**{key: given.pop(key) for key in keys}) for name, keys in fields.items()}
+        command(**built, **given)
+
+    parameters = [p for name, parameter in own.items() for p in fields.get(name, {name: parameter}).values()]
+    flat.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])  # type: ignore
+    flat.__annotations__ = {p.name: p.annotation for p in parameters}
+    return flat

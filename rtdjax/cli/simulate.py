@@ -1,0 +1,80 @@
+"""`rtdjax simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import rtdjax
+from rtdjax.cli.cache import use_cache
+from rtdjax.cli.console import tell
+from rtdjax.cli.options import Json, Plot, Reading, option, with_groups
+from rtdjax.data.output import check_outputs, check_picture_name, csv_text, write_text
+from rtdjax.data.record import MOST_ROWS
+from rtdjax.errors import InputError
+from rtdjax.estimation.storage import FORMAT, strict, to_json
+
+_PANEL = "The simulation"
+
+
+@with_groups
+def simulate(
+    file: Annotated[str | None, typer.Argument(metavar="[FILE]", help="A file with times and an inlet.")] = None,
+    *,
+    model: Annotated[str, option(_PANEL, "With all values, such as 'tanks(tau=10, n=3)'.", "EXPR")],
+    until: Annotated[float | None, option(_PANEL, "The last time; by default when the tracer has left.", "T")] = None,
+    gain: Annotated[float, option(_PANEL, "Multiplies the response.", "G")] = 1.0,
+    baseline: Annotated[float, option(_PANEL, "Is added to it.", "B")] = 0.0,
+    noise: Annotated[float, option(_PANEL, "Add white noise of this standard deviation.", "SD")] = 0.0,
+    seed: Annotated[int, option(_PANEL, "For the noise.", "N")] = 0,
+    engine: Annotated[str, option(_PANEL, "How to simulate.", "auto|diffrax")] = "auto",
+    output: Annotated[Path | None, option("Output", "Write the table here, not to standard output.", "FILE")] = None,
+    json: Json = False,
+    plot: Plot = None,
+    reading: Reading,
+) -> None:
+    """The outlet of a model as CSV: for an --input, every --dt, or for the inlet in FILE."""
+    file = file or reading.inlet_file
+    check_outputs([output, plot], [file])
+    check_picture_name(plot)
+    if not (np.isfinite(gain) and np.isfinite(baseline) and 0 <= noise < np.inf and seed >= 0):
+        raise InputError("--gain and --baseline must be finite, and --noise and --seed zero or more.")
+    use_cache()
+    parsed = rtdjax.parse_model(model)
+    if file is None:
+        time = _times(parsed, until, reading.dt, reading.duration)
+        record = rtdjax.Record(time, np.zeros(len(time)), input=reading.input or "pulse", duration=reading.duration)
+    else:
+        from rtdjax.data.reading import read_inlet
+
+        record = read_inlet(file, **(reading.arguments() | {"inlet_file": None}))
+    from rtdjax.estimation.tracer_subject import simulate_record
+
+    response, record = simulate_record(parsed, record, engine)
+    outlet = baseline + gain * response + np.random.default_rng(seed).normal(0, noise, len(response))
+    columns = {"time": record.time} | ({} if record.inlet is None else {"inlet": record.inlet}) | {"outlet": outlet}
+    for prefix, lines in (("Note", record.steps), ("Warning", record.warnings)):
+        for line in lines:
+            tell(prefix, line)
+    text = to_json(strict({"format": FORMAT, "model": parsed.expression(), **columns})) + "\n" if json else csv_text(columns)
+    if output is None:
+        print(text, end="")
+    else:
+        write_text(output, text)
+    if plot is not None:
+        from rtdjax.report.plots import plot_simulation
+
+        plot_simulation(record.replace(outlet=outlet), str(parsed), plot)
+
+
+def _times(model: "rtdjax.Model", until: float | None, dt: float | None, duration: float | None) -> np.ndarray:
+    if any(value is not None and not 0 < value < np.inf for value in (until, dt)):
+        raise InputError("--until and --dt must be above zero.")
+    if until is None:
+        mean, variance = float(model.mean()), float(model.variance())
+        until = float(f"{(duration or 0) + max(mean + 6 * min(np.sqrt(variance), 2 * mean), 1.5 * mean) or 1:.2g}")
+    dt = dt or until / 200
+    if until / dt >= MOST_ROWS:
+        raise InputError(f"That is more than the limit of {MOST_ROWS:,} rows. Raise --dt or lower --until.")
+    return np.arange(int(until / dt + 1e-9) + 1) * dt

@@ -1,0 +1,119 @@
+"""Telling what a single cell holds, and turning a column of cells into numbers."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rtdjax.errors import InputError, shorten
+
+MISSING = (
+    "", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "null", "none", "nil", "nat", "missing",
+    "-", "--", "---", "–", "—", "?", ".", "#value!", "#div/0!", "#num!", "#ref!", "#nv",
+)  # fmt: skip
+_GROUPING = "['’\u00a0\u202f\u2009 ]"
+NUMBER = re.compile(rf"[-+−]?(?:\d(?:[\d.,]|{_GROUPING}(?=\d{{3}}(?!\d)))*|[.,]\d+)(?:[eEdD][-+−]?\d+)? ?%?|[-+]?inf(?:inity)?", re.I)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+DATE = (
+    rf"\d{{1,4}}[-/.] ?\d{{1,2}}[-/.] ?\d{{1,4}}|\d{{1,2}}(?:st|nd|rd|th|\.)?[- /]?{_MONTH},?[- /]?\d{{2,4}}"
+    rf"|{_MONTH}[- /]\d{{1,2}}(?:st|nd|rd|th)?,?[- /]\d{{2,4}}|\d{{4}}[- /]{_MONTH}[- /]\d{{1,2}}"
+)
+MOMENT = re.compile(
+    rf"(?:[a-z]{{3,9}},? +)?(?:{DATE}|\d{{8}}T\d{{4}})(?:[ ,T_].*\d.*|\d\d.*)?|[-+]?(?:\d+ days?,? +)?\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?\s*(?:[ap]\.?m\.?)?"
+    rf"|[a-z]{{3}} {_MONTH} +\d{{1,2}} \d+:\d\d.*",
+    re.I,
+)
+_POINT = re.compile(r"[-+]?(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)?(?:\.\d*)?(?:e[-+]?\d+)?")
+_COMMA = re.compile(r"[-+]?(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)?(?:,\d*)?(?:e[-+]?\d+)?")
+
+
+def is_missing(cell: Any) -> bool:
+    return cell.strip().lower() in MISSING if isinstance(cell, str) else bool(pd.isna(cell))
+
+
+def is_value(cell: Any) -> bool:
+    """A number, a date or a time."""
+    if not isinstance(cell, str):
+        return not is_missing(cell) and not isinstance(cell, bool)
+    cell = cell.strip().lstrip("'")
+    return len(cell) < 80 and bool(NUMBER.fullmatch(cell) or MOMENT.fullmatch(cell))
+
+
+def is_moment(cell: Any) -> bool:
+    """A date or a time."""
+    if not isinstance(cell, str):
+        return hasattr(cell, "isoformat") or hasattr(cell, "total_seconds")
+    cell = cell.strip().lstrip("'")
+    return len(cell) < 80 and bool(MOMENT.fullmatch(cell))
+
+
+def _tidy(cell: str) -> str:
+    cell = cell.strip().lstrip("'").rstrip("% ").lower().replace("−", "-")
+    return re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", re.sub(rf"(?<=\d){_GROUPING}(?=\d{{3}})", "", cell))
+
+
+def decimal_marks(cells: Iterable[Any]) -> dict[str, str]:
+    """For each decimal mark that some cell can only be read with, such a cell."""
+    found = {}
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell) and NUMBER.fullmatch(cell.strip()):
+            point, comma = bool(_POINT.fullmatch(_tidy(cell))), bool(_COMMA.fullmatch(_tidy(cell)))
+            if point != comma:
+                found.setdefault("." if point else ",", cell.strip())
+    return found
+
+
+def to_numbers(cells: pd.Series, name: str, lines: np.ndarray, decimal: str | None, usual: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The column's numbers, NaN elsewhere, and which cells held other text.
+
+    `decimal` is the user's decimal mark, and `usual` the one that the rest of the file suggests.
+    """
+    if pd.api.types.is_numeric_dtype(cells.dtype):
+        return cells.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(cells), dtype=bool)
+    codes, distinct = pd.factorize(cells.astype(object))
+    texts = [cell for cell in distinct if isinstance(cell, str)]
+    plain = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").to_numpy(dtype=float)
+    odd = [cell for cell, number in zip(texts, plain, strict=True) if np.isnan(number)]
+    marks = decimal_marks(odd) | decimal_marks(texts[:: len(texts) // 5000 + 1])
+    if len(marks) == 2 and decimal is None:
+        raise InputError(
+            f"Column '{name}' mixes decimal marks, as in {marks['.']} and {marks[',']}. Make them the same."
+        )
+    mark = decimal or next(iter(marks), usual)
+    if mark is None:
+        doubtful = next((cell for cell in odd if "," in cell and NUMBER.fullmatch(cell.strip())), None)
+        if doubtful is not None:
+            line = lines[np.argmax(codes == list(distinct).index(doubtful))]
+            raise InputError(
+                f"'{doubtful.strip()}' in column '{name}', line {line}, is ambiguous: the comma may be a decimal "
+                "mark or separate thousands. Give --decimal , or --decimal . to settle it."
+            )
+    known = {} if mark == "," else dict(zip(texts, plain, strict=True))
+    numbers, unread = np.full(len(distinct) + 1, np.nan), np.zeros(len(distinct) + 1, dtype=bool)
+    for index, cell in enumerate(distinct):
+        if not isinstance(cell, str):
+            is_number = isinstance(cell, int | float | np.number) or type(cell).__name__ == "Decimal"
+            numbers[index], unread[index] = (float(cell), False) if is_number else (np.nan, True)
+        elif not np.isnan(number := known.get(cell, np.nan)):
+            numbers[index] = number
+        elif not is_missing(cell):
+            numbers[index] = _number(cell, mark or ".")
+            unread[index] = np.isnan(numbers[index])
+            if unread[index] and NUMBER.fullmatch(cell.strip()) and not is_moment(cell):
+                raise InputError(
+                    f"'{shorten(cell)}' in column '{name}', line {lines[np.argmax(codes == index)]}, is not a number "
+                    f"with the decimal mark '{mark or '.'}'. Correct it, or set --decimal."
+                )
+    return numbers[codes], unread[codes]
+
+
+def _number(cell: str, mark: str) -> float:
+    text = _tidy(cell)
+    if not (_COMMA if mark == "," else _POINT).fullmatch(text) and not text.lstrip("+-").startswith("inf"):
+        return np.nan
+    try:
+        return float(text.replace(".", "").replace(",", ".") if mark == "," else text.replace(",", ""))
+    except ValueError:
+        return np.nan

@@ -1,0 +1,86 @@
+"""Optional cleaning of a record. Each step that is taken is listed in the record."""
+
+import numpy as np
+
+from rtdjax.data.record import Record
+from rtdjax.data.signals import end_count, end_levels, guess_input, noise_level, running_median
+from rtdjax.errors import InputError
+
+
+def prepare(
+    record: Record, *, despike: bool = False, drift: bool = False, clip: bool = False, half_life: float | None = None
+) -> Record:
+    """A cleaned copy of the record; the steps apply to outlet and inlet, in this order.
+
+    Args:
+        despike: Leave out lone readings far from their neighbours.
+        drift: Subtract a straight baseline through both ends.
+        half_life: Undo the tracer's decay since time zero, in the record's unit of time.
+        clip: Set negative readings to zero.
+    """
+    if half_life is not None and not 0 < half_life < np.inf:
+        raise InputError(f"The half-life must be above zero, not {half_life}.")
+    if not (despike or drift or clip or half_life):
+        return record
+    changed, steps = {}, []
+    for name in ("outlet", "inlet"):
+        if (column := getattr(record, name)) is None:
+            continue
+        present = ~np.isnan(column)
+        time = (record.inlet_time if name == "inlet" and record.inlet_time is not None else record.time)[present]
+        values = column[present]
+        if despike:
+            spikes = _spikes(values)
+            where = f", at {', '.join(f'{t:g}' for t in time[spikes][:8])}{', ...' * (spikes.sum() > 8)}" if spikes.any() else ""
+            steps.append(f"Left out {spikes.sum()} spike(s) of the {name}{where} (--despike).")
+            present[present], time, values = ~spikes, time[~spikes], values[~spikes]
+        if drift:
+            values, said = _without_drift(record, name, time, values)
+            steps.append(said)
+        if half_life is not None:
+            values, said = _without_decay(name, time, values, half_life)
+            steps.append(said)
+        if clip:
+            steps.append(f"Set {np.sum(values < 0)} negative reading(s) of the {name} to zero (--clip).")
+            values = np.maximum(values, 0)
+        changed[name] = np.full(len(column), np.nan)
+        changed[name][present] = values
+    return record.replace(**changed).noting(steps)
+
+
+def _spikes(values: np.ndarray) -> np.ndarray:
+    """One or two readings that leave the local median by far more than the curve moves around them."""
+    if len(values) < 9:
+        return np.zeros(len(values), dtype=bool)
+    smooth = running_median(np.pad(values, 2, mode="reflect"), 5)[2:-2]
+    away = np.abs(values - smooth)
+    local_change = running_median(np.abs(np.diff(np.pad(values, (1, 0), mode="reflect"))), 11)
+    resolution = np.diff(np.unique(values)).min(initial=np.ptp(values))
+    return away > np.maximum(6 * local_change, max(6 * noise_level(values), 2.5 * resolution * (resolution < np.ptp(smooth))))
+
+
+def _without_drift(record: Record, name: str, time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, str]:
+    kind, sure = (record.input, True) if record.input else guess_input(time, values)
+    if kind != "pulse" or not sure or np.ptp(time) == 0:
+        raise InputError(
+            f"--drift draws a baseline through both ends, so the {name} must start and end without tracer. "
+            "If it does, give --input pulse."
+        )
+    count, (first, last) = end_count(values), end_levels(values)
+    ends = []
+    for level, part in ((first, slice(count)), (last, slice(-count, None))):
+        near = np.argsort(np.abs(values[part] - level))[: max(count // 2, 1)]
+        ends.append(float(np.mean(time[part][near])))
+    slope = (last - first) / (ends[1] - ends[0])
+    said = f"Subtracted a straight baseline from the {name}, from {first:.6g} to {last:.6g} (--drift)."
+    return values - first - slope * (time - ends[0]), said
+
+
+def _without_decay(name: str, time: np.ndarray, values: np.ndarray, half_life: float) -> tuple[np.ndarray, str]:
+    """Background does not decay, so only what lies above the readings before the start is scaled."""
+    if time[-1] > 60 * half_life:
+        raise InputError(f"The record lasts {time[-1] / half_life:.3g} half-lives. Give --half-life in the record's unit of time.")
+    at_rest = np.ptp(values[:3]) <= 5 * noise_level(values) and abs(values[0]) < 0.5 * np.abs(values).max()
+    background = float(np.mean(values[time < 0])) if np.any(time < 0) else end_levels(values)[0] if at_rest else 0.0
+    said = f"Corrected the {name} above a background of {background:.6g} for a half-life of {half_life:g} (--half-life)."
+    return background + (values - background) * 2 ** (np.maximum(time, 0) / half_life), said

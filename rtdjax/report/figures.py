@@ -1,0 +1,74 @@
+"""What all plots share: their look, and saving them."""
+
+import io
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rtdjax.data.output import FilePath, check_picture_name, write_bytes
+from rtdjax.errors import shorten
+
+DATA, FIT, INLET, ACCENT = "#4a6fa5", "#c8412f", "#9a9a9a", "#2a8a62"
+_MOST_POINTS = 6000
+
+
+def new_figure(width: float, height: float, path: FilePath | None) -> Figure:
+    """A figure that is not going to a file is made by pyplot, so that `pyplot.show` shows it."""
+    if path is not None:
+        return Figure((width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def literal(text: str, length: int = 60) -> str:
+    """User text that Matplotlib shows as it is, not as a formula nor as a hidden label."""
+    text = shorten(text, length).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def time_label(unit: str, what: str = "time") -> str:
+    return f"{what} ({literal(unit)})" if unit else what
+
+
+def tidy(axes: Axes, x: str = "", y: str = "") -> None:
+    axes.set(xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e8e8e8", linewidth=0.6)
+    axes.set_axisbelow(True)
+
+
+def thinned(values: np.ndarray) -> Any:
+    """Indices that draw a long signal with its extremes and far fewer points."""
+    if len(values) <= _MOST_POINTS:
+        return slice(None)
+    width = -(-2 * len(values) // _MOST_POINTS)
+    blocks = np.pad(np.nan_to_num(values), (0, -len(values) % width), mode="edge").reshape(-1, width)
+    ends = np.arange(len(blocks)) * width + np.array([blocks.argmin(axis=1), blocks.argmax(axis=1)])
+    return np.unique(np.minimum(ends, len(values) - 1))
+
+
+def dots(axes: Axes, time: np.ndarray, values: np.ndarray, **style: Any) -> None:
+    shown, many = thinned(values), len(time) > 400
+    style = {"color": DATA, "markersize": 1.8 if many else 4.5, "alpha": 0.5 if many else 0.85} | style
+    axes.plot(time[shown], values[shown], "o", markeredgewidth=0, rasterized=many, **style)
+
+
+def rendered(figure: Figure, kind: str, dpi: int = 150) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
+
+
+def saved(figure: Figure, path: FilePath | None, inputs: Iterable[FilePath] = ()) -> Figure:
+    if path:
+        check_picture_name(path)
+        write_bytes(path, rendered(figure, Path(path).suffix[1:].lower()), inputs)
+    return figure

@@ -1,0 +1,123 @@
+"""Results as plain text."""
+
+import math
+import textwrap
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rtdjax.errors import shorten
+from rtdjax.report.numbers import error_text, in_a_line, interval_text, number, table, value_text
+
+if TYPE_CHECKING:
+    from rtdjax.estimation.moment_method import MomentEstimate
+    from rtdjax.estimation.ranking import Ranking
+    from rtdjax.estimation.result import Fit
+
+WIDTH = 100
+_MEANINGS = {
+    "delay": "dead time",
+    "tau": "residence time",
+    "n": "number of tanks in series",
+    "peclet": "Péclet number; high is near plug flow",
+    "mobile": "share of the volume that flows",
+    "exchange": "exchange with the stagnant part",
+    "fraction": "share of the flow",
+    "bypass": "share of the flow that short-circuits",
+    "bypass_delay": "dead time of the short circuit",
+    "bypass_tau": "mixing time of the short circuit",
+    "mixed_delay": "dead time of the mixed zone",
+    "mixed_tau": "mixing time of the mixed zone",
+    "recirculation": "share that passes the mixed zone again",
+    "baseline": "offset of the outlet",
+}
+_GAINS = {"pulse": "area under the curve", "measured": "change of outlet per change of inlet"}
+
+
+def section(title: str, lines: Iterable[str]) -> list[str]:
+    wrapped = [textwrap.fill(line, WIDTH, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False) for line in lines]
+    return ["\n".join([title, *wrapped])] if wrapped else []
+
+
+def parameter_rows(result: "Fit") -> list[list[str]]:
+    """A header and a row for each parameter."""
+    subject, test = result._subject, result._subject.to_dict()
+    gain = _GAINS.get("" if test.get("duration") else test.get("input", ""), "height of the step")
+    meanings = _MEANINGS | {"gain": gain} if test["kind"] == "tracer" else {}
+    rows = [["parameter", "value", "unit", "error", "95 % interval", ""]]
+    for name, estimate in result.parameters.items():
+        unit = subject.time_unit if name in subject.time_parameters else ""
+        meaning = meanings.get(name.rpartition(".")[2].rstrip("0123456789"), "")
+        rows.append([name, value_text(estimate), unit, error_text(estimate), interval_text(estimate), meaning])
+    return rows if any(row[2] for row in rows[1:]) else [row[:2] + row[3:] for row in rows]
+
+
+def headline_rows(result: "Fit") -> list[list[str]]:
+    subject = result._subject
+    names = " and ".join(Path(source).name for source in subject.sources[:2])
+    state = "converged" if result.converged else "DID NOT CONVERGE"
+    rows = [
+        ["Model", subject.describe(result.values, 4)],
+        ["Data", ", ".join(filter(None, (names, f"{result.n_samples} readings", subject.describe_test())))],
+        ["Fit", f"RMSE {result.rmse:.4g}, R² {result.r_squared:.4f}, {state}"],
+    ]
+    if result.mean_residence_time is not None:
+        rows.append(["Mean residence time", in_a_line(result.mean_residence_time, subject.time_unit)])
+    if (recovery := result.recovery) is not None:
+        rows.append(["Tracer recovered", in_a_line(type(recovery)(*(100 * x for x in recovery[:4]), recovery.fixed), "%")])
+    return rows
+
+
+def note_lines(result: "Fit") -> list[str]:
+    lines = [f"at {note.time:.6g} {result._subject.time_unit}".rstrip() + f": {shorten(note.text, 200)}" for note in result.notes]
+    return lines if len(lines) <= 12 else [*lines[:10], f"and {len(lines) - 10} more, listed in the JSON"]
+
+
+def fit_text(result: "Fit", warnings: bool = True) -> str:
+    parts = [table(headline_rows(result)), table(parameter_rows(result), right=[1])]
+    parts += section("Notes in the file", note_lines(result)) + section("What was assumed or done", result.steps)
+    return "\n\n".join(parts + section("Warnings", result.warnings if warnings else ()))
+
+
+def ranking_rows(ranking: "Ranking") -> list[list[str]]:
+    rows = [["", "model", "parameters", "RMSE", "weight", "mean residence time"]]
+    for place, (one, weight) in enumerate(zip(ranking, ranking.weights, strict=True), 1):
+        mean = one.mean_residence_time
+        rows.append(
+            [
+                str(place),
+                one._subject.describe({name: math.nan for name in one.values}, 4) + ("" if one.converged else " (not converged)"),
+                str(len(one.free_parameters)),
+                f"{one.rmse:.4g}",
+                f"{weight:.0%}",
+                "" if mean is None else f"{value_text(mean)} {error_text(mean)}",
+            ]
+        )
+    return rows
+
+
+def ranking_verdict(ranking: "Ranking") -> str:
+    close = sum(weight > 0.1 * ranking.weights[0] for weight in ranking.weights)
+    return f"The data cannot tell the first {close} apart." if close > 1 else "The first is clearly the best of these."
+
+
+def ranking_text(ranking: "Ranking", warnings: bool = True) -> str:
+    heading = f"Models, best first, by their fit and their size. {ranking_verdict(ranking)}"
+    return "\n\n".join([heading, table(ranking_rows(ranking), right=[2, 3, 4]), fit_text(ranking.best, warnings)])
+
+
+def moments_text(estimate: "MomentEstimate", warnings: bool = True) -> str:
+    unit = estimate.time_unit
+    rows = [
+        ["Mean residence time", f"{number(estimate.mean)} {unit}"],
+        ["Variance", f"{number(estimate.variance)} {unit and unit + '²'}"],
+        ["Skewness", number(estimate.skewness)],
+        ["Excess kurtosis", number(estimate.kurtosis)],
+        ["Area or step height", number(estimate.area)],
+        ["Baseline", number(estimate.baseline)],
+    ]
+    if estimate.recovery is not None:
+        rows.append(["Tracer recovered", f"{number(100 * estimate.recovery)} %"])
+    models = [f"{name}({', '.join(f'{k}={v:.4g}' for k, v in values.items())})" for name, values in estimate.models.items()]
+    parts = [table(rows), *section("Models with this mean and variance", models), *section("What was assumed or done", estimate.steps)]
+    return "\n\n".join(parts + section("Warnings", estimate.warnings if warnings else ()))
