@@ -28,7 +28,13 @@ if TYPE_CHECKING:
     from rtdjax.estimation.storage import load
     from rtdjax.models.base import Element, Model, Moments
     from rtdjax.models.chests import Chest, ChestRecirculating
-    from rtdjax.models.dispersion import DispersionClosedClosed, DispersionClosedOpen, DispersionFixedInlet, DispersionOpenOpen, TwoRegion
+    from rtdjax.models.dispersion import (
+        DispersionClosedClosed,
+        DispersionClosedOpen,
+        DispersionFixedInlet,
+        DispersionOpenOpen,
+        TwoRegion,
+    )
     from rtdjax.models.elements import Delay, Laminar, Tank, Tanks
     from rtdjax.models.expression import parse_model
     from rtdjax.models.networks import Parallel, Recycle, Series
@@ -48,7 +54,9 @@ _EXPORTS = {
     "estimation.storage": "load",
     "models.base": "Element Model Moments",
     "models.chests": "Chest ChestRecirculating",
-    "models.dispersion": "DispersionClosedClosed DispersionClosedOpen DispersionFixedInlet DispersionOpenOpen TwoRegion",
+    "models.dispersion": (
+        "DispersionClosedClosed DispersionClosedOpen DispersionFixedInlet DispersionOpenOpen TwoRegion"
+    ),
     "models.elements": "Delay Laminar Tank Tanks",
     "models.expression": "parse_model",
     "models.networks": "Parallel Recycle Series",

@@ -19,8 +19,12 @@ def load_toml(path: Path) -> dict[str, Any]:
         with open(path, "rb") as file:
             content = file.read(_MOST_BYTES + 1)
         if len(content) > _MOST_BYTES:
-            raise InputError(f"{path} is larger than the limit of {_MOST_BYTES:,} bytes for a config. Is it the data file?")
-        return tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+            raise InputError(
+                f"{path} is larger than the limit of {_MOST_BYTES:,} bytes for a config. Is it the data file?"
+            )
+        return tomllib.loads(
+            content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        )
     except OSError as error:
         raise InputError(f"Cannot open {path}: {error.strerror}.") from None
     except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
@@ -32,7 +36,7 @@ def arguments_from(path: Path, commands: Mapping[str, Any]) -> list[str]:
     config = load_toml(path)
     name = config.pop("command", "fit")
     check_choice("command", name, [other for other in commands if other != "run"])
-    parameters = {_ALSO.get(p.name, p.name): p for p in commands[name].params}
+    parameters: dict[Any, Any] = {_ALSO.get(p.name, p.name): p for p in commands[name].params}
     options, files = [], []
     for written, value in config.items():
         key = written.replace("-", "_")

@@ -11,7 +11,9 @@ from rtdjax.estimation.storage import to_json
 
 def tell(prefix: str, message: str) -> None:
     if sys.stderr.isatty():
-        message = textwrap.fill(message, 100, subsequent_indent=" " * (len(prefix) + 2), break_on_hyphens=False)
+        message = textwrap.fill(
+            message, 100, subsequent_indent=" " * (len(prefix) + 2), break_on_hyphens=False
+        )
     print(f"{prefix}: {message}", file=sys.stderr)
 
 
@@ -30,7 +32,12 @@ def progress_bar() -> Iterator[Callable[[float, str], None] | None]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    columns = (SpinnerColumn(), BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    columns = (
+        SpinnerColumn(),
+        BarColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("starting", total=1)
         yield lambda done, doing: bar.update(task, completed=done, description=doing)

@@ -18,8 +18,12 @@ _TRUTH = {"bypass": 0.3, "bypass_delay": 25.0, "bypass_tau": 8.0, "mixed_delay":
 
 
 def demo(
-    plot: Annotated[Path, option("Output", "The picture; rtdjax-demo.png by default.", "FILE")] = Path("rtdjax-demo.png"),
-    data: Annotated[Path | None, option("Output", "Also keep the simulated record, to try rtdjax fit on.", "FILE.csv")] = None,
+    plot: Annotated[Path, option("Output", "The picture; rtdjax-demo.png by default.", "FILE")] = Path(
+        "rtdjax-demo.png"
+    ),
+    data: Annotated[
+        Path | None, option("Output", "Also keep the simulated record, to try rtdjax fit on.", "FILE.csv")
+    ] = None,
     seed: Seed = 0,
     json: Json = False,
 ) -> None:
@@ -35,7 +39,10 @@ def demo(
         outlet = np.asarray(rtdjax.Chest(**_TRUTH).response(time, inlet)) + rng.normal(0, 0.04, len(time))  # type: ignore
         record = rtdjax.Record(time, outlet, inlet, hold="zero", time_unit="s", outlet_name="concentration")
         result = rtdjax.fit("chest", record, seed=seed, progress=progress)
-    rows = [[name, f"{true:g}", value_text(result.parameters[name]), error_text(result.parameters[name])] for name, true in _TRUTH.items()]
+    rows = [
+        [name, f"{true:g}", value_text(result.parameters[name]), error_text(result.parameters[name])]
+        for name, true in _TRUTH.items()
+    ]
     story = (
         "A simulated pulp chest: a valve switches the tracer on and off, and the outlet is read with noise.\n"
         "rtdjax gets only that record and the word 'chest'."

@@ -15,7 +15,9 @@ from rtdjax.report.text import fit_text, moments_text, ranking_text
 def fit(
     file: File,
     *,
-    model: Annotated[str | None, option("The fit", "Such as 'delay >> tanks'. Without it, several are ranked.", "EXPR")] = None,
+    model: Annotated[
+        str | None, option("The fit", "Such as 'delay >> tanks'. Without it, several are ranked.", "EXPR")
+    ] = None,
     fitting: Fitting,
     json: Json = False,
     plot: Plot = None,
@@ -46,7 +48,9 @@ def moments(
     file: File,
     *,
     baseline: Annotated[float | None, option("Moments", "The reading without tracer.", "VALUE")] = None,
-    extrapolate: Annotated[bool, option("Moments", "Continue a cut-off tail.", None, "--extrapolate")] = False,
+    extrapolate: Annotated[
+        bool, option("Moments", "Continue a cut-off tail.", None, "--extrapolate")
+    ] = False,
     mass: Mass = None,
     json: Json = False,
     reading: Reading,

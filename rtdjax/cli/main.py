@@ -26,12 +26,16 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _about(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     """How fluid really moves through a vessel, pipe or stream, from a tracer record."""
 
 
-def run(config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="A command and its options.")]) -> None:
+def run(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="A command and its options.")],
+) -> None:
     """Run the command that a TOML file describes."""
     group: Any = typer.main.get_command(app)
     group.main(arguments_from(config, group.commands), prog_name="rtdjax")
@@ -51,5 +55,8 @@ def main(arguments: list[str] | None = None) -> None:
         tell("Error", str(error))
         sys.exit(2)
     except MemoryError:
-        tell("Error", "There is not enough memory for this. Use a part of the record (--window), or a simpler model.")
+        tell(
+            "Error",
+            "There is not enough memory for this. Use a part of the record (--window), or a simpler model.",
+        )
         sys.exit(2)

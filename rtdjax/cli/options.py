@@ -32,30 +32,46 @@ Seed = Annotated[int, option("The fit", "The same seed gives the same result.", 
 class Reading:
     """The arguments of `rtdjax.read`."""
 
-    time: Annotated[str | None, option("Columns", "Its name, a unique part of it, or its number.", "COLUMN")] = None
+    time: Annotated[
+        str | None, option("Columns", "Its name, a unique part of it, or its number.", "COLUMN")
+    ] = None
     outlet: Annotated[str | None, option("Columns", "The measured response.", "COLUMN")] = None
     inlet: Annotated[str | None, option("Columns", "The measured inlet.", "COLUMN")] = None
     flow: Annotated[str | None, option("Columns", "A column, or a constant such as 2.0.", "COLUMN")] = None
     volume: Annotated[str | None, option("Columns", "A column, or a constant such as 50.0.", "COLUMN")] = None
     weights: Annotated[str | None, option("Columns", "1/variance of each reading.", "COLUMN")] = None
-    inlet_file: Annotated[str | None, option("Columns", "The inlet was logged here; align on time.", "FILE")] = None
-    input: Annotated[str | None, option("The test", "Told from the curve if not given.", "pulse|step|washout")] = None
+    inlet_file: Annotated[
+        str | None, option("Columns", "The inlet was logged here; align on time.", "FILE")
+    ] = None
+    input: Annotated[
+        str | None, option("The test", "Told from the curve if not given.", "pulse|step|washout")
+    ] = None
     duration: Annotated[float | None, option("The test", "How long the pulse lasted.", "D")] = None
-    start: Annotated[str | None, option("The test", "When the tracer went in: a time, a clock time or a note.", "X")] = None
+    start: Annotated[
+        str | None, option("The test", "When the tracer went in: a time, a clock time or a note.", "X")
+    ] = None
     window: Annotated[tuple[str, str] | None, option("The test", "Use only this part.", "FROM TO")] = None
     hold: Annotated[str | None, option("The test", "The inlet between samples.", "zero|linear")] = None
     despike: Annotated[bool, option("Cleaning", "Leave out lone wild readings.", None, "--despike")] = False
-    drift: Annotated[bool, option("Cleaning", "Subtract a straight baseline through both ends.", None, "--drift")] = False
+    drift: Annotated[
+        bool, option("Cleaning", "Subtract a straight baseline through both ends.", None, "--drift")
+    ] = False
     clip: Annotated[bool, option("Cleaning", "Set negative readings to zero.", None, "--clip")] = False
     half_life: Annotated[float | None, option("Cleaning", "Correct for the tracer's decay.", "T")] = None
-    dt: Annotated[float | None, option("The file", "The time between rows, if it has no times.", "STEP")] = None
+    dt: Annotated[float | None, option("The file", "The time between rows, if it has no times.", "STEP")] = (
+        None
+    )
     sheet: Annotated[str | None, option("The file", "The sheet of a workbook.", "NAME")] = None
     encoding: Annotated[str | None, option("The file", "Such as cp1250.", "NAME")] = None
     separator: Annotated[str | None, option("The file", "One character, tab or space.", "CHAR")] = None
     decimal: Annotated[str | None, option("The file", "The decimal mark.", ".|,")] = None
     date_order: Annotated[str | None, option("The file", "For dates like 03/04/2025.", "dmy|mdy|ymd")] = None
-    time_format: Annotated[str, option("The file", "number, days, epoch, epoch-ms or mm:ss.", "KIND")] = "auto"
-    missing: Annotated[list[str] | None, option("The file", "What stands for a missing reading.", "TEXT")] = None
+    time_format: Annotated[str, option("The file", "number, days, epoch, epoch-ms or mm:ss.", "KIND")] = (
+        "auto"
+    )
+    missing: Annotated[list[str] | None, option("The file", "What stands for a missing reading.", "TEXT")] = (
+        None
+    )
 
     def arguments(self) -> dict[str, Any]:
         return dataclasses.asdict(self) | {"missing": self.missing or ()}
@@ -68,24 +84,37 @@ class Reading:
 class Fitting:
     """The arguments of `rtdjax.fit`."""
 
-    fix: Annotated[list[str] | None, option("The fit", "Hold a parameter; repeat for more.", "NAME=VALUE")] = None
-    bound: Annotated[list[str] | None, option("The fit", "Limit one; a side may be empty.", "NAME=LOW:HIGH")] = None
+    fix: Annotated[
+        list[str] | None, option("The fit", "Hold a parameter; repeat for more.", "NAME=VALUE")
+    ] = None
+    bound: Annotated[
+        list[str] | None, option("The fit", "Limit one; a side may be empty.", "NAME=LOW:HIGH")
+    ] = None
     order: Annotated[list[str] | None, option("The fit", "Keep one below another.", "NAME<NAME")] = None
     seed: Seed = 0
     engine: Annotated[str, option("The fit", "How to simulate.", "auto|diffrax")] = "auto"
     search: Annotated[str, option("The fit", "The global search.", "de|none")] = "de"
-    refine: Annotated[str, option("The fit", "levenberg-marquardt, bfgs or lbfgs.", "METHOD")] = "levenberg-marquardt"
+    refine: Annotated[str, option("The fit", "levenberg-marquardt, bfgs or lbfgs.", "METHOD")] = (
+        "levenberg-marquardt"
+    )
     effort: Annotated[int, option("The fit", "Search this many times as long.", "N")] = 1
     max_steps: Annotated[int, option("The fit", "For each refinement; 200 by default.", "N")] = 200
     noise: Annotated[str, option("The fit", "white gives the textbook errors.", "auto|white")] = "auto"
-    reference_flow: Annotated[float | None, option("The fit", "Report times at this flow, not the mean.", "Q")] = None
+    reference_flow: Annotated[
+        float | None, option("The fit", "Report times at this flow, not the mean.", "Q")
+    ] = None
     mass: Mass = None
 
     def arguments(self) -> dict[str, Any]:
         arguments = dataclasses.asdict(self)
         del arguments["bound"]
-        bounds = {name: _range(name, text) for name, text in _pairs("--bound", self.bound, "=", "NAME=LOW:HIGH").items()}
-        fix = {name: _number(name, text) for name, text in _pairs("--fix", self.fix, "=", "NAME=VALUE").items()}
+        bounds = {
+            name: _range(name, text)
+            for name, text in _pairs("--bound", self.bound, "=", "NAME=LOW:HIGH").items()
+        }
+        fix = {
+            name: _number(name, text) for name, text in _pairs("--fix", self.fix, "=", "NAME=VALUE").items()
+        }
         order = [next(iter(_pairs("--order", [text], "<", "NAME<NAME").items())) for text in self.order or ()]
         return arguments | {"fix": fix, "bounds": bounds, "order": order}
 
@@ -105,7 +134,9 @@ def _number(name: str, text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise InputError(f"'{shorten(text)}' for {name} is not a number. Write it like 2.5 or 1e-3.") from None
+        raise InputError(
+            f"'{shorten(text)}' for {name} is not a number. Write it like 2.5 or 1e-3."
+        ) from None
 
 
 def _range(name: str, text: str) -> tuple[float | None, ...]:

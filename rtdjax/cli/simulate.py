@@ -20,16 +20,22 @@ _PANEL = "The simulation"
 
 @with_groups
 def simulate(
-    file: Annotated[str | None, typer.Argument(metavar="[FILE]", help="A file with times and an inlet.")] = None,
+    file: Annotated[
+        str | None, typer.Argument(metavar="[FILE]", help="A file with times and an inlet.")
+    ] = None,
     *,
     model: Annotated[str, option(_PANEL, "With all values, such as 'tanks(tau=10, n=3)'.", "EXPR")],
-    until: Annotated[float | None, option(_PANEL, "The last time; by default when the tracer has left.", "T")] = None,
+    until: Annotated[
+        float | None, option(_PANEL, "The last time; by default when the tracer has left.", "T")
+    ] = None,
     gain: Annotated[float, option(_PANEL, "Multiplies the response.", "G")] = 1.0,
     baseline: Annotated[float, option(_PANEL, "Is added to it.", "B")] = 0.0,
     noise: Annotated[float, option(_PANEL, "Add white noise of this standard deviation.", "SD")] = 0.0,
     seed: Annotated[int, option(_PANEL, "For the noise.", "N")] = 0,
     engine: Annotated[str, option(_PANEL, "How to simulate.", "auto|diffrax")] = "auto",
-    output: Annotated[Path | None, option("Output", "Write the table here, not to standard output.", "FILE")] = None,
+    output: Annotated[
+        Path | None, option("Output", "Write the table here, not to standard output.", "FILE")
+    ] = None,
     json: Json = False,
     plot: Plot = None,
     reading: Reading,
@@ -44,7 +50,9 @@ def simulate(
     parsed = rtdjax.parse_model(model)
     if file is None:
         time = _times(parsed, until, reading.dt, reading.duration)
-        record = rtdjax.Record(time, np.zeros(len(time)), input=reading.input or "pulse", duration=reading.duration)
+        record = rtdjax.Record(
+            time, np.zeros(len(time)), input=reading.input or "pulse", duration=reading.duration
+        )
     else:
         from rtdjax.data.reading import read_inlet
 
@@ -53,11 +61,17 @@ def simulate(
 
     response, record = simulate_record(parsed, record, engine)
     outlet = baseline + gain * response + np.random.default_rng(seed).normal(0, noise, len(response))
-    columns = {"time": record.time} | ({} if record.inlet is None else {"inlet": record.inlet}) | {"outlet": outlet}
+    columns = (
+        {"time": record.time} | ({} if record.inlet is None else {"inlet": record.inlet}) | {"outlet": outlet}
+    )
     for prefix, lines in (("Note", record.steps), ("Warning", record.warnings)):
         for line in lines:
             tell(prefix, line)
-    text = to_json(strict({"format": FORMAT, "model": parsed.expression(), **columns})) + "\n" if json else csv_text(columns)
+    text = (
+        to_json(strict({"format": FORMAT, "model": parsed.expression(), **columns})) + "\n"
+        if json
+        else csv_text(columns)
+    )
     if output is None:
         print(text, end="")
     else:
@@ -68,12 +82,16 @@ def simulate(
         plot_simulation(record.replace(outlet=outlet), str(parsed), plot)
 
 
-def _times(model: "rtdjax.Model", until: float | None, dt: float | None, duration: float | None) -> np.ndarray:
+def _times(
+    model: "rtdjax.Model", until: float | None, dt: float | None, duration: float | None
+) -> np.ndarray:
     if any(value is not None and not 0 < value < np.inf for value in (until, dt)):
         raise InputError("--until and --dt must be above zero.")
     if until is None:
         mean, variance = float(model.mean()), float(model.variance())
-        until = float(f"{(duration or 0) + max(mean + 6 * min(np.sqrt(variance), 2 * mean), 1.5 * mean) or 1:.2g}")
+        until = float(
+            f"{(duration or 0) + max(mean + 6 * min(np.sqrt(variance), 2 * mean), 1.5 * mean) or 1:.2g}"
+        )
     dt = dt or until / 200
     if until / dt >= MOST_ROWS:
         raise InputError(f"That is more than the limit of {MOST_ROWS:,} rows. Raise --dt or lower --until.")

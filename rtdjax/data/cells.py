@@ -14,14 +14,19 @@ MISSING = (
     "-", "--", "---", "–", "—", "?", ".", "#value!", "#div/0!", "#num!", "#ref!", "#nv",
 )  # fmt: skip
 _GROUPING = "['’\u00a0\u202f\u2009 ]"
-NUMBER = re.compile(rf"[-+−]?(?:\d(?:[\d.,]|{_GROUPING}(?=\d{{3}}(?!\d)))*|[.,]\d+)(?:[eEdD][-+−]?\d+)? ?%?|[-+]?inf(?:inity)?", re.I)
+NUMBER = re.compile(
+    rf"[-+−]?(?:\d(?:[\d.,]|{_GROUPING}(?=\d{{3}}(?!\d)))*|[.,]\d+)(?:[eEdD][-+−]?\d+)? ?%?"
+    r"|[-+]?inf(?:inity)?",
+    re.I,
+)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = (
     rf"\d{{1,4}}[-/.] ?\d{{1,2}}[-/.] ?\d{{1,4}}|\d{{1,2}}(?:st|nd|rd|th|\.)?[- /]?{_MONTH},?[- /]?\d{{2,4}}"
     rf"|{_MONTH}[- /]\d{{1,2}}(?:st|nd|rd|th)?,?[- /]\d{{2,4}}|\d{{4}}[- /]{_MONTH}[- /]\d{{1,2}}"
 )
 MOMENT = re.compile(
-    rf"(?:[a-z]{{3,9}},? +)?(?:{DATE}|\d{{8}}T\d{{4}})(?:[ ,T_].*\d.*|\d\d.*)?|[-+]?(?:\d+ days?,? +)?\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?\s*(?:[ap]\.?m\.?)?"
+    rf"(?:[a-z]{{3,9}},? +)?(?:{DATE}|\d{{8}}T\d{{4}})(?:[ ,T_].*\d.*|\d\d.*)?"
+    rf"|[-+]?(?:\d+ days?,? +)?\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?\s*(?:[ap]\.?m\.?)?"
     rf"|[a-z]{{3}} {_MONTH} +\d{{1,2}} \d+:\d\d.*",
     re.I,
 )
@@ -65,7 +70,9 @@ def decimal_marks(cells: Iterable[Any]) -> dict[str, str]:
     return found
 
 
-def to_numbers(cells: pd.Series, name: str, lines: np.ndarray, decimal: str | None, usual: str | None) -> tuple[np.ndarray, np.ndarray]:
+def to_numbers(
+    cells: pd.Series, name: str, lines: np.ndarray, decimal: str | None, usual: str | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The column's numbers, NaN elsewhere, and which cells held other text.
 
     `decimal` is the user's decimal mark, and `usual` the one that the rest of the file suggests.
@@ -74,7 +81,7 @@ def to_numbers(cells: pd.Series, name: str, lines: np.ndarray, decimal: str | No
         return cells.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(cells), dtype=bool)
     codes, distinct = pd.factorize(cells.astype(object))
     texts = [cell for cell in distinct if isinstance(cell, str)]
-    plain = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").to_numpy(dtype=float)
+    plain = np.asarray(pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce"), dtype=float)
     odd = [cell for cell, number in zip(texts, plain, strict=True) if np.isnan(number)]
     marks = decimal_marks(odd) | decimal_marks(texts[:: len(texts) // 5000 + 1])
     if len(marks) == 2 and decimal is None:
@@ -87,8 +94,8 @@ def to_numbers(cells: pd.Series, name: str, lines: np.ndarray, decimal: str | No
         if doubtful is not None:
             line = lines[np.argmax(codes == list(distinct).index(doubtful))]
             raise InputError(
-                f"'{doubtful.strip()}' in column '{name}', line {line}, is ambiguous: the comma may be a decimal "
-                "mark or separate thousands. Give --decimal , or --decimal . to settle it."
+                f"'{doubtful.strip()}' in column '{name}', line {line}, is ambiguous: the comma may be a "
+                "decimal mark or separate thousands. Give --decimal , or --decimal . to settle it."
             )
     known = {} if mark == "," else dict(zip(texts, plain, strict=True))
     numbers, unread = np.full(len(distinct) + 1, np.nan), np.zeros(len(distinct) + 1, dtype=bool)
@@ -103,8 +110,8 @@ def to_numbers(cells: pd.Series, name: str, lines: np.ndarray, decimal: str | No
             unread[index] = np.isnan(numbers[index])
             if unread[index] and NUMBER.fullmatch(cell.strip()) and not is_moment(cell):
                 raise InputError(
-                    f"'{shorten(cell)}' in column '{name}', line {lines[np.argmax(codes == index)]}, is not a number "
-                    f"with the decimal mark '{mark or '.'}'. Correct it, or set --decimal."
+                    f"'{shorten(cell)}' in column '{name}', line {lines[np.argmax(codes == index)]}, is not "
+                    f"a number with the decimal mark '{mark or '.'}'. Correct it, or set --decimal."
                 )
     return numbers[codes], unread[codes]
 

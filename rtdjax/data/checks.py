@@ -12,18 +12,18 @@ def signal_warnings(record: Record) -> list[str]:
     if record.inlet is not None:
         inlet = record.inlet_samples()[1]
         is_pulse = count_crossings(inlet) == 2
-        if record.hold != "zero":
-            signals["inlet"] = inlet
+        signals["inlet"] = inlet
     warnings = []
     for name, values in signals.items():
         if len(values) < 8 or np.ptp(values) == 0:
             continue
         if is_pulse and (left := _left_at_end(values)):
             warnings.append(
-                f"The {name} does not return to its baseline: it ends {left:.0%} of its peak away from where it "
-                "began. If the sensor drifted, give --drift; if tracer was still coming, record for longer."
+                f"The {name} does not return to its baseline: it ends {left:.0%} of its peak away from "
+                "where it began. If the sensor drifted, give --drift; if tracer was still coming, record "
+                "for longer."
             )
-        for level, count in _plateaus(values):
+        for level, count in _plateaus(values) if name == "outlet" or record.hold != "zero" else ():
             warnings.append(
                 f"The {name} stays at exactly {level:g} for {count} readings, as a saturated sensor would. "
                 "Leave those readings empty, or repeat the test with less tracer."
@@ -35,7 +35,9 @@ def _left_at_end(values: np.ndarray) -> float:
     first, last = end_levels(values)
     peak, noise = np.abs(values - first).max(), noise_level(values) if len(values) >= 30 else 0.0
     began_at_peak = abs(last - first) > 0.9 * peak
-    return 0.0 if began_at_peak or abs(last - first) < max(0.02 * peak, 3 * noise) else abs(last - first) / peak
+    return (
+        0.0 if began_at_peak or abs(last - first) < max(0.02 * peak, 3 * noise) else abs(last - first) / peak
+    )
 
 
 def _plateaus(values: np.ndarray) -> list[tuple[float, int]]:
@@ -49,7 +51,9 @@ def _plateaus(values: np.ndarray) -> list[tuple[float, int]]:
         edges = np.flatnonzero(np.diff(there.astype(int), prepend=0, append=0)).reshape(-1, 2)
         start, stop = edges[np.argmax(edges[:, 1] - edges[:, 0])]
         approach = np.abs(values[max(start - 2, 0) : stop + 2] - level).max()
-        is_baseline = abs(level - first) < 0.1 * span or (level == levels[0] and abs(level - last) < 0.1 * span)
+        is_baseline = abs(level - first) < 0.1 * span or (
+            level == levels[0] and abs(level - last) < 0.1 * span
+        )
         if stop - start >= 3 and approach > max(3.5 * resolution, 0.01 * span) and not is_baseline:
             found.append((float(level), int(there.sum())))
     return found

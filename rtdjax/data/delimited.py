@@ -51,18 +51,26 @@ def split_line(line: str, separator: str) -> list[str]:
 def find_dialect(name: str, lines: list[str], separator: str | None) -> Dialect:
     """The separator that splits the lines most evenly into cells that are all values."""
     if max(map(len, lines)) > _LONGEST_LINE:
-        raise InputError(f"{name} has a line of over {_LONGEST_LINE:,} characters. Put each sample on a line of its own.")
+        raise InputError(
+            f"{name} has a line of over {_LONGEST_LINE:,} characters. Put each sample on a line of its own."
+        )
     separator = _ALIASES.get(separator or "", separator)
     if separator is None and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.I)):
         separator = declared[1]
     if separator is not None and (len(separator) != 1 or separator in '"\n\r'):
-        raise InputError(f"The separator must be one character, 'tab' or 'space', not '{shorten(separator)}'.")
+        raise InputError(
+            f"The separator must be one character, 'tab' or 'space', not '{shorten(separator)}'."
+        )
     if separator is None:
         sample = [line for line in lines if re.search(r"\d", line) and not is_comment([line])]
         sample = sample[len(sample) // 4 :: len(sample) // 60 + 1]
-        scores = {candidate: _score([split_line(line, candidate) for line in sample]) for candidate in _SEPARATORS}
+        scores = {
+            candidate: _score([split_line(line, candidate) for line in sample]) for candidate in _SEPARATORS
+        }
         best = max(scores.values())
-        separator = next(candidate for candidate in _SEPARATORS if scores[candidate] >= 0.9 * best) if best else "\t"
+        separator = (
+            next(candidate for candidate in _SEPARATORS if scores[candidate] >= 0.9 * best) if best else "\t"
+        )
     rows = [split_line(line, separator) for line in lines]
     if (layout := find_layout(rows)) is None:
         raise no_numbers(name)
@@ -77,7 +85,11 @@ def _score(rows: list[list[str]]) -> float:
     shares = []
     for row in rows:
         values = sum(map(is_value, row))
-        garbled = sum(bool(re.fullmatch(r"[-+\d.,;|\t eE]*\d[-+\d.,;|\t eE]*", cell)) for cell in row if not is_value(cell))
+        garbled = sum(
+            bool(re.fullmatch(r"[-+\d.,;|\t eE]*\d[-+\d.,;|\t eE]*", cell))
+            for cell in row
+            if not is_value(cell)
+        )
         shares.append(values / (values + garbled) if values and len(row) > 1 else 0)
     return float(np.mean(shares)) if shares else 0.0
 
@@ -114,8 +126,9 @@ def table_from_text(name: str, text: str, separator: str | None, decimal: str | 
     width = max(layout.width, *widths, 1)
     if separator == "," and widths and widths[0] + 1 < min(map(_used_width, data)) + (widths[0] == 1):
         raise InputError(
-            f"{name} has {widths[0]} name(s) in its header but more cells in its rows, so commas seem to be both "
-            "separators and decimal marks. Export it with semicolons, or give --separator ';' for a single column."
+            f"{name} has {widths[0]} name(s) in its header but more cells in its rows, so commas seem to be "
+            "both separators and decimal marks. Export it with semicolons, or give --separator ';' for a "
+            "single column."
         )
     names = header_names(rows, layout, width)
     if widths and widths[0] == min(map(_used_width, data)) - 1 and separator != SPACES:
@@ -124,16 +137,22 @@ def table_from_text(name: str, text: str, separator: str | None, decimal: str | 
     body = text[sum(len(line) + 1 for line in head.group().split("\n")[: layout.first]) :]
     plain_comma = (decimal or next(iter(marks), None)) == "," and "." not in marks and separator != ","
     has_dots = decimal == "," and not plain_comma
-    frame = None if separator == SPACES and layout.width != width else _quick(body, separator, width, plain_comma, has_dots)
+    frame = (
+        None
+        if separator == SPACES and layout.width != width
+        else _quick(body, separator, width, plain_comma, has_dots)
+    )
     if frame is None:
         frame = _careful(name, body, separator, width, layout, notes)
     if plain_comma and decimal is None:
         steps.append("Took the comma for the decimal mark (--decimal).")
-    columns = [frame[column] for column in range(width)]
+    columns = [frame.iloc[:, column] for column in range(width)]
     numbers = frame.index.to_numpy() + layout.first + 1
     usual = next(iter(marks)) if len(marks) == 1 else None
     table = Table(name, names, columns, numbers, notes, steps, decimal, usual, bool(layout.header))
-    table.blank_lines = lambda: [number for number, line in enumerate(text.split("\n"), 1) if not line.strip()]
+    table.blank_lines = lambda: [
+        number for number, line in enumerate(text.split("\n"), 1) if not line.strip()
+    ]
     return table
 
 
@@ -188,20 +207,29 @@ def _quick(body: str, separator: str, width: int, decimal_comma: bool, as_text: 
     return frame if len(frame) == body.count("\n") + (not body.endswith("\n")) and not ragged else None
 
 
-def _careful(name: str, body: str, separator: str, width: int, layout: Layout, notes: list[tuple[int, str]]) -> pd.DataFrame:
+def _careful(
+    name: str, body: str, separator: str, width: int, layout: Layout, notes: list[tuple[int, str]]
+) -> pd.DataFrame:
     """Line by line, for notes that hold separators or stray quotes."""
     rows = {}
     for index, line in enumerate(body.split("\n")):
         row, number = split_line(line, separator), index + layout.first + 1
         if not line.strip():
             continue
-        starts_with_words = not any(map(is_value, filled(row)[:1])) and sum(map(is_value, row)) < max(2, layout.width - 1)
+        starts_with_words = not any(map(is_value, filled(row)[:1])) and sum(map(is_value, row)) < max(
+            2, layout.width - 1
+        )
         spills = _used_width(row) > width or (separator == SPACES and len(row) != layout.width)
         if all(map(is_missing, row)):
             rows[index] = row[:width]
         elif is_comment(row) or not any(map(is_value, row)) or (spills and starts_with_words):
             notes.append((number, line.strip(f'" {separator}') if len(filled(row)) > 1 else row_text(row)))
-        elif spills and len(row) > width and not any(map(is_value, row[width:])) and all(map(is_value, row[:2])):
+        elif (
+            spills
+            and len(row) > width
+            and not any(map(is_value, row[width:]))
+            and all(map(is_value, row[:2]))
+        ):
             notes.append((number, row_text(row[width:])))
             rows[index] = row[:width]
         elif spills and separator == SPACES and sum(map(is_value, row)) == 1 < len(row):

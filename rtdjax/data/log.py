@@ -64,20 +64,34 @@ def read_table(source: Any, written: Format) -> Table:
 class Log:
     """`rows` picks the table's rows that have a time, earliest first; `taken` are the columns in use."""
 
-    def __init__(self, table: Table, written: Format, time: Column | None, dt: float | None, taken: set[int]) -> None:
+    def __init__(
+        self, table: Table, written: Format, time: Column | None, dt: float | None, taken: set[int]
+    ) -> None:
         self.table, self.written, self.steps, self.warnings = table, written, list(table.steps), []
         self._notes = list(table.notes)
         if dt is not None:
             if time is not None or not 0 < dt < np.inf:
-                raise InputError("--dt must be above zero, and is only for a file without a time column (--time).")
+                raise InputError(
+                    "--dt must be above zero, and is only for a file without a time column (--time)."
+                )
             self.taken, self.axis = set(taken), self._evenly_spaced(dt)
         else:
-            columns = guess_time(table, taken) if time is None else with_partner(table, find_column(table, time, "--time"))
+            columns = (
+                guess_time(table, taken)
+                if time is None
+                else with_partner(table, find_column(table, time, "--time"))
+            )
             if table.kind(columns[0]) not in ("number", "moment"):
-                raise InputError(f"Column {listing(table, columns)} holds no times that can be read. Choose another with --time.")
+                raise InputError(
+                    f"Column {listing(table, columns)} holds no times that can be read. Choose another with "
+                    "--time."
+                )
             if time is None:
                 self.steps.append(f"Time: column {listing(table, columns)} (--time).")
-            self.taken, self.axis = taken | set(columns), time_axis(table, columns, written.time_format, written.date_order)
+            self.taken, self.axis = (
+                taken | set(columns),
+                time_axis(table, columns, written.time_format, written.date_order),
+            )
             self._sort_out_timeless(columns)
         self.steps += self.axis.steps
         self.rows = self._in_order(np.flatnonzero(~np.isnan(self.axis.values)))
@@ -93,9 +107,15 @@ class Log:
         table = self.table
         numeric = [column for column in range(len(table.names)) if table.kind(column) == "number"]
         read = [table.numbers(column) for column in numeric]
-        has_number = np.any([~np.isnan(values) for values, _ in read], axis=0) if read else np.zeros(len(table.lines), bool)
+        has_number = (
+            np.any([~np.isnan(values) for values, _ in read], axis=0)
+            if read
+            else np.zeros(len(table.lines), bool)
+        )
         is_note = ~has_number & np.any([text for _, text in read] or [False], axis=0)
-        self._notes += [(table.lines[row], row_text(self._row(row))) for row in np.flatnonzero(is_note)[:_MOST_NOTES]]
+        self._notes += [
+            (table.lines[row], row_text(self._row(row))) for row in np.flatnonzero(is_note)[:_MOST_NOTES]
+        ]
         blank, used = np.array(table.blank_lines(), dtype=int), table.lines[has_number]
         is_sample = ~is_note & ~np.isin(table.lines, blank) & (table.lines <= used.max(initial=0))
         if used.size and (blank := blank[(blank > used[0]) & (blank < used[-1])]).size:
@@ -111,8 +131,11 @@ class Log:
         timeless = np.flatnonzero(np.isnan(self.axis.values))
         timeless = timeless[~self._empty_rows()[timeless]] if timeless.size else timeless
         if len(timeless) > max(_MOST_NOTES * 10, len(table.lines) // 2):
-            raise InputError(f"Most rows have no readable time in column {listing(table, columns)}. Choose another with --time.")
-        for row in timeless:
+            raise InputError(
+                f"Most rows have no readable time in column {listing(table, columns)}. Choose another with "
+                "--time."
+            )
+        for row in timeless.tolist():
             cells = self._row(row)
             stamp = cells[columns[-1]]
             readings = any(is_value(cell) for column, cell in enumerate(cells) if column not in columns)
@@ -128,15 +151,23 @@ class Log:
                 )
             else:
                 self._notes.append((table.lines[row], row_text(cells)))
-                self.warnings.append(f"Line {table.lines[row]} has no time, and was kept only as a note: '{shorten(row_text(cells))}'.")
+                self.warnings.append(
+                    f"Line {table.lines[row]} has no time, and was kept only as a note: "
+                    f"'{shorten(row_text(cells))}'."
+                )
         if left_out:
-            self.warnings.append(f"Left out {len(left_out)} row(s) with readings but no time, first line {left_out[0]}.")
+            self.warnings.append(
+                f"Left out {len(left_out)} row(s) with readings but no time, first line {left_out[0]}."
+            )
 
     def _in_order(self, rows: np.ndarray) -> np.ndarray:
         if rows.size == 0:
             raise InputError(f"{self.table.name} has no row with a time. Check --time.")
         if np.any(endless := np.isinf(self.axis.values)):
-            raise InputError(f"The time in line {self.table.lines[endless][0]} of {self.table.name} is infinite. Correct it.")
+            raise InputError(
+                f"The time in line {self.table.lines[endless][0]} of {self.table.name} is infinite. Correct "
+                "it."
+            )
         changes = np.diff(self.axis.values[rows])
         self.newest_first = bool(np.sum(changes < 0) > np.sum(changes > 0))
         if self.newest_first:
@@ -146,12 +177,19 @@ class Log:
             line, time = self.table.lines[rows[1:][back][0]], self.axis.values[rows]
             order = np.argsort(time, kind="stable")
             overlap = np.sum(time < np.maximum.accumulate(time))
-            if back.sum() <= 0.1 * len(rows) and overlap > 3 * back.sum() and np.sum(np.diff(order) != 1) > 3 * back.sum():
+            if (
+                back.sum() <= 0.1 * len(rows)
+                and overlap > 3 * back.sum()
+                and np.sum(np.diff(order) != 1) > 3 * back.sum()
+            ):
                 raise InputError(
-                    f"The time starts again in line {line} of {self.table.name}, as in a second run or when a clock is "
-                    "put back. Split the file there, or correct the times."
+                    f"The time starts again in line {line} of {self.table.name}, as in a second run or when "
+                    "a clock is put back. Split the file there, or correct the times."
                 )
-            self.warnings.append(f"The time goes backwards {back.sum()} time(s), first in line {line}; sorted the rows by time.")
+            self.warnings.append(
+                f"The time goes backwards {back.sum()} time(s), first in line {line}; sorted the rows by "
+                "time."
+            )
             rows = rows[order]
         return rows
 
@@ -161,7 +199,10 @@ class Log:
         self.taken.add(column)
         if table.kind(column) != "number":
             example = f", such as '{shorten(table.sample(column)[0])}'" if table.sample(column) else ""
-            raise InputError(f"Column '{name}' holds no numbers but is {table.kind(column).replace('moment', 'times')}{example}. Choose another for --{role}.")
+            raise InputError(
+                f"Column '{name}' holds no numbers but is "
+                f"{table.kind(column).replace('moment', 'times')}{example}. Choose another for --{role}."
+            )
         values, is_text = (part[self.rows] for part in table.numbers(column))
         lines, declared = table.lines[self.rows], {str(word).strip().lower() for word in self.written.missing}
         for row in np.flatnonzero(is_text):
@@ -170,21 +211,31 @@ class Log:
                 continue
             if text.lstrip("<>≤≥~+-. ")[:1].isdigit() and sum(c.isalpha() for c in text) < 6:
                 raise InputError(
-                    f"'{shorten(text)}' in column '{name}', line {lines[row]}, is not a plain number. Correct it, "
-                    f"or give --missing '{shorten(text)}' to leave such readings out."
+                    f"'{shorten(text)}' in column '{name}', line {lines[row]}, is not a plain number. "
+                    f"Correct it, or give --missing '{shorten(text)}' to leave such readings out."
                 )
             self._notes.append((lines[row], text))
         values = np.where(np.isin(values, [_as_number(word) for word in declared]), np.nan, values)
         if np.any(endless := np.isinf(values)):
-            raise InputError(f"Column '{name}' is infinite in line {lines[endless][0]}. Correct it, or give --missing inf.")
-        suspect = np.isin(values, _SENTINELS)
-        if suspect.any() and not suspect.all() and np.nanmax(np.abs(values[~suspect])) < np.abs(values[suspect]).min() / 2:
             raise InputError(
-                f"{values[suspect][0]:g} in column '{name}', line {lines[suspect][0]}, looks like a code for a missing "
-                f"reading. Give --missing={values[suspect][0]:g} to leave those out, or correct it."
+                f"Column '{name}' is infinite in line {lines[endless][0]}. Correct it, or give --missing inf."
+            )
+        suspect = np.isin(values, _SENTINELS)
+        if (
+            suspect.any()
+            and not suspect.all()
+            and np.nanmax(np.abs(values[~suspect])) < np.abs(values[suspect]).min() / 2
+        ):
+            raise InputError(
+                f"{values[suspect][0]:g} in column '{name}', line {lines[suspect][0]}, looks like a code "
+                f"for a missing reading. Give --missing={values[suspect][0]:g} to leave those out, or "
+                "correct it."
             )
         if np.any(absent := np.isnan(values)):
-            self.steps.append(f"'{shorten(name)}' has no reading in {absent.sum()} of {len(values)} rows, first line {lines[absent][0]}.")
+            self.steps.append(
+                f"'{shorten(name)}' has no reading in {absent.sum()} of {len(values)} rows, first line "
+                f"{lines[absent][0]}."
+            )
         return values
 
     def notes(self) -> list[Note]:
@@ -195,14 +246,21 @@ class Log:
                 cells = table.columns[column].iloc[self.rows].dropna()
                 if len(cells) <= max(3, min(len(self.rows) // 5, _MOST_NOTES)):
                     lines = table.lines[self.rows][table.columns[column].iloc[self.rows].notna().to_numpy()]
-                    found += [(line, str(cell).strip()) for line, cell in zip(lines, cells, strict=True) if not is_missing(cell)]
+                    found += [
+                        (line, str(cell).strip())
+                        for line, cell in zip(lines, cells, strict=True)
+                        if not is_missing(cell)
+                    ]
         if not found:
             return []
         direction = -1 if self.newest_first else 1
         by_line = np.argsort(direction * table.lines[self.rows], kind="stable")
         lines, time = direction * table.lines[self.rows][by_line], self.time[by_line]
         ordered = sorted(set(found), key=lambda note: direction * note[0])
-        return [Note(float(time[min(np.searchsorted(lines, direction * line), len(time) - 1)]), text) for line, text in ordered]
+        return [
+            Note(float(time[min(np.searchsorted(lines, direction * line), len(time) - 1)]), text)
+            for line, text in ordered
+        ]
 
 
 def _as_number(word: str) -> float:

@@ -21,7 +21,9 @@ def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath 
     for path in (Path(output) for output in outputs if output is not None):
         try:
             if any(source.exists() and path.exists() and path.samefile(source) for source in sources):
-                raise InputError(f"{path} is an input, and would be overwritten. Choose another name for the output.")
+                raise InputError(
+                    f"{path} is an input, and would be overwritten. Choose another name for the output."
+                )
             if path.is_dir():
                 raise InputError(f"{path} is a folder. Give the name of a file to write.")
             if not (folder := path.resolve().parent).is_dir():
@@ -73,10 +75,16 @@ def csv_text(columns: Mapping[str, Iterable[Any]], header: bool = True) -> str:
 def _cell(value: Any) -> str:
     if isinstance(value, str):
         value = value.replace("\r", " ")
-        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith("\t") else value
+        return (
+            f"'{value}"
+            if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith("\t")
+            else value
+        )
     return "" if value is None or value != value else f"{value:.12g}"
 
 
 def check_picture_name(path: FilePath | None) -> None:
     if path is not None and Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"Cannot tell the kind of picture from the name {path}. End it in .png, .svg or .pdf.")
+        raise InputError(
+            f"Cannot tell the kind of picture from the name {path}. End it in .png, .svg or .pdf."
+        )

@@ -8,7 +8,12 @@ from rtdjax.errors import InputError
 
 
 def prepare(
-    record: Record, *, despike: bool = False, drift: bool = False, clip: bool = False, half_life: float | None = None
+    record: Record,
+    *,
+    despike: bool = False,
+    drift: bool = False,
+    clip: bool = False,
+    half_life: float | None = None,
 ) -> Record:
     """A cleaned copy of the record; the steps apply to outlet and inlet, in this order.
 
@@ -27,11 +32,17 @@ def prepare(
         if (column := getattr(record, name)) is None:
             continue
         present = ~np.isnan(column)
-        time = (record.inlet_time if name == "inlet" and record.inlet_time is not None else record.time)[present]
+        time = (record.inlet_time if name == "inlet" and record.inlet_time is not None else record.time)[
+            present
+        ]
         values = column[present]
         if despike:
             spikes = _spikes(values)
-            where = f", at {', '.join(f'{t:g}' for t in time[spikes][:8])}{', ...' * (spikes.sum() > 8)}" if spikes.any() else ""
+            where = (
+                f", at {', '.join(f'{t:g}' for t in time[spikes][:8])}{', ...' * bool(spikes.sum() > 8)}"
+                if spikes.any()
+                else ""
+            )
             steps.append(f"Left out {spikes.sum()} spike(s) of the {name}{where} (--despike).")
             present[present], time, values = ~spikes, time[~spikes], values[~spikes]
         if drift:
@@ -45,7 +56,7 @@ def prepare(
             values = np.maximum(values, 0)
         changed[name] = np.full(len(column), np.nan)
         changed[name][present] = values
-    return record.replace(**changed).noting(steps)
+    return record.replace(**changed, baseline=0.0 if drift else record.baseline).noting(steps)
 
 
 def _spikes(values: np.ndarray) -> np.ndarray:
@@ -56,7 +67,9 @@ def _spikes(values: np.ndarray) -> np.ndarray:
     away = np.abs(values - smooth)
     local_change = running_median(np.abs(np.diff(np.pad(values, (1, 0), mode="reflect"))), 11)
     resolution = np.diff(np.unique(values)).min(initial=np.ptp(values))
-    return away > np.maximum(6 * local_change, max(6 * noise_level(values), 2.5 * resolution * (resolution < np.ptp(smooth))))
+    return away > np.maximum(
+        6 * local_change, max(6 * noise_level(values), 2.5 * resolution * (resolution < np.ptp(smooth)))
+    )
 
 
 def _without_drift(record: Record, name: str, time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, str]:
@@ -69,18 +82,29 @@ def _without_drift(record: Record, name: str, time: np.ndarray, values: np.ndarr
     count, (first, last) = end_count(values), end_levels(values)
     ends = []
     for level, part in ((first, slice(count)), (last, slice(-count, None))):
-        near = np.argsort(np.abs(values[part] - level))[: max(count // 2, 1)]
+        away = np.abs(values[part] - level)
+        near = away <= away.min() + 4 * noise_level(values)
         ends.append(float(np.mean(time[part][near])))
     slope = (last - first) / (ends[1] - ends[0])
     said = f"Subtracted a straight baseline from the {name}, from {first:.6g} to {last:.6g} (--drift)."
     return values - first - slope * (time - ends[0]), said
 
 
-def _without_decay(name: str, time: np.ndarray, values: np.ndarray, half_life: float) -> tuple[np.ndarray, str]:
+def _without_decay(
+    name: str, time: np.ndarray, values: np.ndarray, half_life: float
+) -> tuple[np.ndarray, str]:
     """Background does not decay, so only what lies above the readings before the start is scaled."""
     if time[-1] > 60 * half_life:
-        raise InputError(f"The record lasts {time[-1] / half_life:.3g} half-lives. Give --half-life in the record's unit of time.")
+        raise InputError(
+            f"The record lasts {time[-1] / half_life:.3g} half-lives. Give --half-life in the record's unit "
+            "of time."
+        )
     at_rest = np.ptp(values[:3]) <= 5 * noise_level(values) and abs(values[0]) < 0.5 * np.abs(values).max()
-    background = float(np.mean(values[time < 0])) if np.any(time < 0) else end_levels(values)[0] if at_rest else 0.0
-    said = f"Corrected the {name} above a background of {background:.6g} for a half-life of {half_life:g} (--half-life)."
+    background = (
+        float(np.mean(values[time < 0])) if np.any(time < 0) else end_levels(values)[0] if at_rest else 0.0
+    )
+    said = (
+        f"Corrected the {name} above a background of {background:.6g} for a half-life of {half_life:g} "
+        "(--half-life)."
+    )
     return background + (values - background) * 2 ** (np.maximum(time, 0) / half_life), said

@@ -28,7 +28,8 @@ class Record:
 
     NaN marks a missing reading. `inlet_time` is for an inlet logged on times of its own. `flow`
     and `volume` are numbers or one value for each time. `hold` ("zero" or "linear") and `input`
-    ("pulse", "step" or "washout") are told from the signals if not given.
+    ("pulse", "step" or "washout") are told from the signals if not given. `baseline` is the
+    reading without tracer, if it is known; the method of moments uses it.
     """
 
     time: np.ndarray
@@ -41,6 +42,7 @@ class Record:
     input: str | None
     duration: float | None
     weights: np.ndarray | None
+    baseline: float | None
     time_unit: str
     outlet_name: str
     inlet_name: str
@@ -62,6 +64,7 @@ class Record:
         input: str | None = None,
         duration: float | None = None,
         weights: Any = None,
+        baseline: float | None = None,
         time_unit: str = "",
         outlet_name: str = "outlet",
         inlet_name: str = "inlet",
@@ -91,7 +94,9 @@ class Record:
         if self.input is not None:
             check_choice("input", self.input, INPUTS)
         if self.inlet is not None and (self.input is not None or self.duration is not None):
-            raise InputError("A record with a measured inlet needs no input or duration. Leave out one or the other.")
+            raise InputError(
+                "A record with a measured inlet needs no input or duration. Leave out one or the other."
+            )
         if self.duration is not None and not 0 < self.duration < np.inf:
             raise InputError(f"The duration of a pulse must be above zero, not {self.duration}.")
         for name in ("outlet", "inlet", "flow", "volume"):
@@ -127,7 +132,9 @@ class Record:
     def inlet_samples(self) -> tuple[np.ndarray, np.ndarray]:
         """Times and values of the inlet readings."""
         if self.inlet is None:
-            raise InputError("This needs a measured inlet. Name its column with --inlet, or give Record an inlet.")
+            raise InputError(
+                "This needs a measured inlet. Name its column with --inlet, or give Record an inlet."
+            )
         present = ~np.isnan(self.inlet)
         return (self.time if self.inlet_time is None else self.inlet_time)[present], self.inlet[present]
 
@@ -164,7 +171,9 @@ def as_column(name: str, values: Any, rows: int | None = None, may_be_constant: 
         raise InputError(f"The {name} must have {expected}, but has shape {column.shape}.")
     if np.any(impossible := np.abs(column) > _LARGEST):
         row = int(np.argmax(impossible))
-        raise InputError(f"The {name} is {column[row]:g} in row {row + 1}. Correct it, or leave it empty (NaN).")
+        raise InputError(
+            f"The {name} is {column[row]:g} in row {row + 1}. Correct it, or leave it empty (NaN)."
+        )
     column.flags.writeable = False
     return column
 
@@ -174,10 +183,13 @@ def as_times(name: str, values: Any) -> np.ndarray:
     if not 0 < len(time) <= MOST_ROWS:
         raise InputError(f"A record takes from 1 to {MOST_ROWS:,} rows, and this one has {len(time):,}.")
     if np.any(np.isnan(time)):
-        raise InputError(f"The {name} is missing in row {np.argmax(np.isnan(time)) + 1}. Fill or drop that row.")
+        raise InputError(
+            f"The {name} is missing in row {np.argmax(np.isnan(time)) + 1}. Fill or drop that row."
+        )
     if np.any(back := np.diff(time) < 0):
         row = int(np.argmax(back))
         raise InputError(
-            f"The {name} goes back from {time[row]:g} to {time[row + 1]:g} in row {row + 2}. Sort the rows by time."
+            f"The {name} goes back from {time[row]:g} to {time[row + 1]:g} in row {row + 2}. Sort the rows "
+            "by time."
         )
     return time

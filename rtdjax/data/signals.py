@@ -36,12 +36,15 @@ def end_levels(values: np.ndarray) -> tuple[float, float]:
 
 
 def guess_hold(inlet: np.ndarray) -> str:
-    """"zero" for a valve-like signal, which has two or three levels or moves in lone jumps."""
+    """The hold is "zero" for a valve-like signal, which has two or three levels or moves in lone jumps."""
     if len(np.unique(inlet[:1000])) <= 3 and len(np.unique(inlet)) <= 3:
         return "zero"
     changes = np.pad(np.abs(np.diff(inlet)), 1)
     lone = np.maximum(changes[:-2], changes[2:]) < 0.2 * changes[1:-1]
-    return "zero" if np.sum(changes[1:-1][lone] ** 2) > 0.8 * np.sum(changes**2) else "linear"
+    # A valve also rests at its levels, where a sharp peak passes through them.
+    away = np.abs(inlet - np.median(inlet))
+    rests = np.sum(away > 0.8 * away.max()) > 0.5 * np.sum(away > 0.2 * away.max())
+    return "zero" if rests and np.sum(changes[1:-1][lone] ** 2) > 0.8 * np.sum(changes**2) else "linear"
 
 
 def guess_input(time: np.ndarray, outlet: np.ndarray) -> tuple[str, bool]:
@@ -60,7 +63,9 @@ def guess_input(time: np.ndarray, outlet: np.ndarray) -> tuple[str, bool]:
     left = (smooth - last) / (first - last)
     begun, half = time[np.argmax(left < 0.85)], time[np.argmax(left < 0.5)]
     earlier = time[max(np.argmax(left < 0.85) - 1, 0)]
-    return ("washout", True) if (begun + earlier) / 2 - time[0] > 0.33 * (half - time[0]) else ("pulse", False)
+    return (
+        ("washout", True) if (begun + earlier) / 2 - time[0] > 0.33 * (half - time[0]) else ("pulse", False)
+    )
 
 
 def count_crossings(values: np.ndarray) -> int:

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -43,16 +44,24 @@ def open_source(source: Any) -> Source:
             if Path(name).stat().st_size > MOST_BYTES:
                 raise _too_large(name)
             with open(name, "rb") as file:
-                path, content = str(Path(name).absolute()), file.read(None if Path(name).is_file() else MOST_BYTES + 1)
+                path, content = (
+                    str(Path(name).absolute()),
+                    file.read(None if Path(name).is_file() else MOST_BYTES + 1),
+                )
         except (OSError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
             cause = getattr(error, "strerror", None) or error
-            raise InputError(f"Cannot open {shorten(name, 200)}: {cause}. Check the name and the folder.") from None
+            raise InputError(
+                f"Cannot open {shorten(name, 200)}: {cause}. Check the name and the folder."
+            ) from None
     elif hasattr(source, "read"):
         content, own = source.read(), getattr(source, "name", None)
         path = str(Path(own).absolute()) if isinstance(own, str) and os.path.isfile(own) else ""
-        name, content = own if path else "the stream", content.encode() if isinstance(content, str) else content
+        name, content = (
+            own if path else "the stream",
+            content.encode() if isinstance(content, str) else content,
+        )
     else:
         raise InputError(f"Cannot read a {type(source).__name__}. Give a path, an open file or a data frame.")
     if content.startswith(b"\x1f\x8b"):
@@ -68,11 +77,15 @@ def open_source(source: Any) -> Source:
 
 
 def _too_large(name: str) -> InputError:
-    return InputError(f"{name} is larger than the limit of {MOST_BYTES >> 30} GiB. Export a part, or fewer columns.")
+    return InputError(
+        f"{name} is larger than the limit of {MOST_BYTES >> 30} GiB. Export a part, or fewer columns."
+    )
 
 
 def too_many_rows(name: str) -> InputError:
-    return InputError(f"{name} has more than the limit of {MOST_ROWS:,} rows. Export a part, or average it down.")
+    return InputError(
+        f"{name} has more than the limit of {MOST_ROWS:,} rows. Export a part, or average it down."
+    )
 
 
 def is_workbook(source: Source) -> bool:
@@ -85,7 +98,9 @@ def workbook_cells(source: Source, sheet: str | int | None) -> tuple[list[list[A
 
     try:
         if source.content.startswith(b"PK"):
-            unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(source.content)).infolist())
+            unpacked = sum(
+                member.file_size for member in zipfile.ZipFile(io.BytesIO(source.content)).infolist()
+            )
             if unpacked > MOST_BYTES:
                 raise _too_large(source.name)
         book = CalamineWorkbook.from_filelike(io.BytesIO(source.content))
@@ -100,7 +115,9 @@ def workbook_cells(source: Source, sheet: str | int | None) -> tuple[list[list[A
         ) from None
     tables = [name for name, rows in sheets.items() if sum(map(_holds_numbers, rows[:2000])) >= 3]
     if len(tables) > 1:
-        raise InputError(f"{source.name} has data on several sheets: {', '.join(tables)}. Choose one with --sheet.")
+        raise InputError(
+            f"{source.name} has data on several sheets: {', '.join(tables)}. Choose one with --sheet."
+        )
     chosen = tables[0] if tables else names[0]
     return sheets[chosen], [f"Read the sheet '{chosen}' (--sheet)."] if len(book.sheet_names) > 1 else []
 
@@ -111,7 +128,9 @@ def _holds_numbers(row: list[Any]) -> bool:
 
 def _choose_sheet(names: list[str], wanted: str | int) -> str:
     text = str(wanted)
-    exact = [name for name in names if name == wanted] or [n for n in names if n.strip().lower() == text.strip().lower()]
+    exact = [name for name in names if name == wanted] or [
+        n for n in names if n.strip().lower() == text.strip().lower()
+    ]
     if exact:
         return exact[0]
     if text.isdecimal() and 1 <= int(text) <= len(names):
@@ -125,23 +144,35 @@ def decode(source: Source, encoding: str | None) -> tuple[str, list[str]]:
     """The text with plain line feeds, and what was decided."""
     content, steps = source.content.rstrip(b"\x1a"), []
     if encoding is None:
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None) or _wide(content[:4096])
+        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None) or _wide(
+            content[:4096]
+        )
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
         raise InputError(f"Unknown encoding '{shorten(encoding)}'. Try utf-8, utf-16 or cp1252.") from None
     except UnicodeError as error:
         if encoding is not None:
-            raise InputError(f"{source.name} is not {encoding} text ({shorten(error)}). Set --encoding.") from None
+            raise InputError(
+                f"{source.name} is not {encoding} text ({shorten(error)}). Set --encoding."
+            ) from None
         encoding = _code_page(content)
         text = content.decode(encoding, errors="replace")
         steps.append(f"Took the text for {encoding}; this affects only names and notes (--encoding).")
     text = text.rstrip("\0")
     head = text[:8192]
-    if "\0" in text or sum(c < " " and c not in "\t\n\r\f" for c in head) > 0.02 * len(head) or head.startswith("%PDF"):
+    if (
+        "\0" in text
+        or sum(c < " " and c not in "\t\n\r\f" for c in head) > 0.02 * len(head)
+        or head.startswith("%PDF")
+    ):
         raise InputError(f"{source.name} is binary, not a table. Export it as CSV, text, xlsx, xls or ods.")
     if head.lstrip("\ufeff \r\n").lower().startswith(("<?xml", "<html", "<!doctype", "<table", '{"', "[{")):
-        raise InputError(f"{source.name} is XML, HTML or JSON, not a table. Export it as CSV, text, xlsx, xls or ods.")
+        raise InputError(
+            f"{source.name} is XML, HTML or JSON, not a table. Export it as CSV, text, xlsx, xls or ods."
+        )
+    if not text.isascii() and re.search("[０-９]", text):
+        text = text.translate({code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1B)})  # full-width numbers
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") > MOST_ROWS + 1000:

@@ -80,17 +80,27 @@ def filled(row: Sequence[Any]) -> list[Any]:
 
 def is_comment(row: Sequence[Any]) -> bool:
     cells = filled(row)
-    return bool(cells) and isinstance(cells[0], str) and cells[0].lstrip().startswith(_COMMENT) and not is_missing(cells[0])
+    return (
+        bool(cells)
+        and isinstance(cells[0], str)
+        and cells[0].lstrip().startswith(_COMMENT)
+        and not is_missing(cells[0])
+    )
 
 
 def find_layout(rows: Sequence[Sequence[Any]]) -> Layout | None:
     """Where the data begin in the first rows of a sheet: the first row like the common run of them."""
-    places = [frozenset() if is_comment(row) else frozenset(i for i, c in enumerate(row) if is_value(c)) for row in rows]
+    places = [
+        frozenset() if is_comment(row) else frozenset(i for i, c in enumerate(row) if is_value(c))
+        for row in rows
+    ]
     if not any(places):
         return None
     tally = Counter(place for own in places for place in own)
     usual = {place for place, count in tally.items() if count >= 0.5 * max(tally.values())}
-    width = Counter(len(row) for row, own in zip(rows, places, strict=True) if own & usual).most_common(1)[0][0]
+    width = Counter(len(row) for row, own in zip(rows, places, strict=True) if own & usual).most_common(1)[0][
+        0
+    ]
 
     def is_data(index: int) -> bool:
         words = [p for p in usual - places[index] if p < len(rows[index]) and not is_missing(rows[index][p])]
@@ -106,9 +116,15 @@ def find_layout(rows: Sequence[Sequence[Any]]) -> Layout | None:
     if not data:
         return None
     # Numbers in a block of settings above the header are not data: take the header that most data follow.
-    first, above = data[0], [i for i in range(data[0], data[len(data) // 2]) if is_header(i) and not is_comment(rows[i])]
-    is_settings = not any(map(is_header, range(first))) or any(len(rows[i]) != width for i in data if above and i < above[0])
-    if above and (is_settings or sum(len(places[i]) < len(usual) for i in data if i < above[0]) > 0):
+    first, above = (
+        data[0],
+        [i for i in range(data[0], data[len(data) // 2]) if is_header(i) and not is_comment(rows[i])],
+    )
+    before = [i for i in data if above and i < above[0]]
+    is_settings = (len(before) < 2 and not any(map(is_header, range(first)))) or any(
+        len(rows[i]) != width for i in before
+    )
+    if above and (is_settings or any(len(places[i]) < len(usual) for i in before)):
         first = next(index for index in data if index > above[0])
     return Layout(first, _header_rows(rows, first, is_header), width)
 
@@ -116,7 +132,11 @@ def find_layout(rows: Sequence[Sequence[Any]]) -> Layout | None:
 def _header_rows(rows: Sequence[Sequence[Any]], first: int, is_header: Any) -> list[int]:
     """The row of names nearest the data, with a row of units if there is one."""
     candidates = [index for index in range(first) if is_header(index)]
-    plain = [index for index in candidates if not is_comment(rows[index]) or str(filled(rows[index])[0]).strip() in ("#", "%")]
+    plain = [
+        index
+        for index in candidates
+        if not is_comment(rows[index]) or str(filled(rows[index])[0]).strip() in ("#", "%")
+    ]
     candidates = plain if plain and not all(_is_units(rows[index]) for index in plain) else candidates
     if not candidates:
         return []
@@ -128,8 +148,8 @@ def _header_rows(rows: Sequence[Sequence[Any]], first: int, is_header: Any) -> l
 
 
 _UNITS = (
-    "- s sec secs second seconds ms min mins minute minutes h hr hrs hour hours d day days v mv volt volts a ma ppm "
-    "ppb % au a.u. ntu k °c degc l ml m3 m³ kg g pa bar counts cps ts rn smp avg utc unit units 1"
+    "- s sec secs second seconds ms min mins minute minutes h hr hrs hour hours d day days v mv volt volts "
+    "a ma ppm ppb % au a.u. ntu k °c degc l ml m3 m³ kg g pa bar counts cps ts rn smp avg utc unit units 1"
 )
 
 
@@ -137,8 +157,19 @@ def _is_units(row: Sequence[Any]) -> bool:
     def is_unit(cell: Any) -> bool:
         text = str(cell).strip().lower()
         bracketed = text[:1] in "([" and text[-1:] in ")]"
-        ratio = " " not in text and "/" in text and len(text) <= 9 and text not in ("c/c0", "date/time") and text[-1] not in ")]"
-        return bracketed or ratio or text.lstrip("# ") in _UNITS.split() or text.startswith(("hh:", "yyyy", "dd.", "dd/", "mm/"))
+        ratio = (
+            " " not in text
+            and "/" in text
+            and len(text) <= 9
+            and text not in ("c/c0", "date/time")
+            and text[-1] not in ")]"
+        )
+        return (
+            bracketed
+            or ratio
+            or text.lstrip("# ") in _UNITS.split()
+            or text.startswith(("hh:", "yyyy", "dd.", "dd/", "mm/"))
+        )
 
     cells = filled(row)
     return sum(map(is_unit, cells)) > 0.6 * len(cells)
@@ -147,7 +178,9 @@ def _is_units(row: Sequence[Any]) -> bool:
 def header_names(rows: Sequence[Sequence[Any]], layout: Layout, width: int) -> list[str]:
     """One name for each column: "name (unit)", or its number where it has none."""
     if width > MOST_COLUMNS:
-        raise InputError(f"The table has {width:,} columns; the limit is {MOST_COLUMNS:,}. Put one signal in each column.")
+        raise InputError(
+            f"The table has {width:,} columns; the limit is {MOST_COLUMNS:,}. Put one signal in each column."
+        )
     names = []
     for column in range(width):
         cells = (rows[index][column] if column < len(rows[index]) else "" for index in layout.header)
@@ -161,9 +194,15 @@ def header_names(rows: Sequence[Sequence[Any]], layout: Layout, width: int) -> l
 def opening_notes(rows: Sequence[Sequence[Any]], layout: Layout) -> tuple[list[tuple[int, str]], list[str]]:
     """Notes between the header and the data, and what was skipped above."""
     others = [index for index in range(layout.first) if filled(rows[index]) and index not in layout.header]
-    notes = [(index + 1, row_text(rows[index])) for index in others if layout.header and index > layout.header[0]]
+    notes = [
+        (index + 1, row_text(rows[index])) for index in others if layout.header and index > layout.header[0]
+    ]
     titles = others[: len(others) - len(notes)]
-    steps = [f"Skipped {len(titles)} line(s) above the table, from '{shorten(row_text(rows[titles[0]]))}'."] if titles else []
+    steps = (
+        [f"Skipped {len(titles)} line(s) above the table, from '{shorten(row_text(rows[titles[0]]))}'."]
+        if titles
+        else []
+    )
     return notes, steps + ([] if layout.header else ["Found no header; the columns go by their numbers."])
 
 
@@ -172,7 +211,9 @@ def row_text(row: Sequence[Any]) -> str:
 
 
 def no_numbers(name: str) -> InputError:
-    return InputError(f"{name} holds no table of numbers. It needs a column of times and a column of readings.")
+    return InputError(
+        f"{name} holds no table of numbers. It needs a column of times and a column of readings."
+    )
 
 
 def table_from_rows(name: str, rows: list[list[Any]]) -> Table:
@@ -184,7 +225,15 @@ def table_from_rows(name: str, rows: list[list[Any]]) -> Table:
     frame = pd.DataFrame(rows[layout.first :], dtype=object)
     frame = frame.mask(frame == "").infer_objects()
     lines = np.arange(layout.first, len(rows)) + 1
-    table = Table(name, names, [frame[column] for column in frame], lines, notes, steps, has_header=bool(layout.header))
+    table = Table(
+        name,
+        names,
+        [cells for _, cells in frame.items()],
+        lines,
+        notes,
+        steps,
+        has_header=bool(layout.header),
+    )
     table.blank_lines = lambda: [line for line, row in enumerate(rows, 1) if not filled(row)]
     return table
 
@@ -194,7 +243,10 @@ def table_from_frame(frame: Any) -> Table:
     if hasattr(frame, "collect"):
         frame = frame.collect()
     if hasattr(frame, "get_columns"):
-        plain = (c.to_numpy() if c.dtype.is_numeric() or c.dtype.is_temporal() else c.to_list() for c in frame.get_columns())
+        plain = (
+            c.to_numpy() if c.dtype.is_numeric() or c.dtype.is_temporal() else c.to_list()
+            for c in frame.get_columns()
+        )
         frame = dict(zip(frame.columns, plain, strict=True))
     try:
         frame = pd.DataFrame(frame)
@@ -202,7 +254,10 @@ def table_from_frame(frame: Any) -> Table:
         raise InputError(f"Cannot make a table of this: {error}.") from None
     index = frame.index
     if index.name is not None or not pd.api.types.is_integer_dtype(index.dtype):
-        frame = frame.reset_index(names="time" if index.name is None and index.nlevels == 1 and "time" not in frame else None, allow_duplicates=True)
+        frame = frame.reset_index(
+            names="time" if index.name is None and index.nlevels == 1 and "time" not in frame else None,
+            allow_duplicates=True,
+        )
     if frame.empty:
         raise InputError("The data frame is empty.")
     columns = [frame.iloc[:, column].reset_index(drop=True) for column in range(frame.shape[1])]

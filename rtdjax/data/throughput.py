@@ -36,8 +36,9 @@ def check_forward_flow(flow: np.ndarray, places: np.ndarray | None = None, kind:
     if np.any(reverse := flow < 0):
         row = int(np.argmax(reverse))
         raise InputError(
-            f"The flow is {flow[row]:g} in {kind} {row + 1 if places is None else places[row]}. Reverse flow is "
-            "not modelled: set it to zero if it is meter noise, or leave that part out with --window."
+            f"The flow is {flow[row]:g} in {kind} {row + 1 if places is None else places[row]}. Reverse "
+            "flow is not modelled: set it to zero if it is meter noise, or leave that part out with "
+            "--window."
         )
 
 
@@ -56,7 +57,9 @@ def throughput_clock(
             check_forward_flow(values)
             if reference is None:
                 steady = np.ptp(values) == 0 or np.ptp(record.time) == 0
-                reference = float(values[0] if steady else np.average(values[:-1], weights=np.diff(record.time)))
+                reference = float(
+                    values[0] if steady else np.average(values[:-1], weights=np.diff(record.time))
+                )
             if not 0 < reference < np.inf:
                 raise InputError(f"The flow must be above zero on average, not {reference:g}.")
             pace *= (values / reference) ** power

@@ -46,19 +46,27 @@ class TimeAxis(NamedTuple):
         if not is_moment(text):
             return None
         if self.stamps is None:
-            raise InputError(f"'{shorten(text)}' is a clock time, but the time column holds plain numbers. Give a number.")
+            raise InputError(
+                f"'{shorten(text)}' is a clock time, but the time column holds plain numbers. Give a number."
+            )
         first, last = (self.stamps.origin + float(end(self.values)) for end in (np.nanmin, np.nanmax))
         if not np.isnan(of_day := clock_seconds(text)):
             if self.stamps.date_order == "mm:ss" and text.count(":") == 1 and "." not in text:
                 of_day /= 60
             days = np.arange(first // DAY - 1, last // DAY + 2) * DAY + of_day
-            return float(days[np.argmin(np.maximum(np.maximum(first - days, days - last), 0))] - self.stamps.origin)
+            return float(
+                days[np.argmin(np.maximum(np.maximum(first - days, days - last), 0))] - self.stamps.origin
+            )
         if not self.stamps.has_date:
-            raise InputError(f"'{shorten(text)}' has a date, but the file's times have none. Give only the clock time.")
+            raise InputError(
+                f"'{shorten(text)}' has a date, but the file's times have none. Give only the clock time."
+            )
         places = [typed.origin + self._zone_shift(typed) for typed in self._readings(text)]
         places = [place + shift for place in places for shift in self._other_days()]
         if not places:
-            raise InputError(f"Cannot read '{shorten(text)}' as a date and time. Write it like 2025-03-04 13:25.")
+            raise InputError(
+                f"Cannot read '{shorten(text)}' as a date and time. Write it like 2025-03-04 13:25."
+            )
         return min(places, key=lambda place: max(first - place, place - last, 0)) - self.stamps.origin
 
     def _locate_number(self, text: str) -> float:
@@ -70,7 +78,11 @@ class TimeAxis(NamedTuple):
             return number
         if self.stamps.has_date:  # a number as the file itself would write it
             for absolute in (number, number / 1e3, number * DAY - SPREADSHEET_EPOCH):
-                if -DAY < absolute - self.stamps.origin - self.default_start < np.nanmax(self.values) - self.default_start + DAY:
+                if (
+                    -DAY
+                    < absolute - self.stamps.origin - self.default_start
+                    < np.nanmax(self.values) - self.default_start + DAY
+                ):
                     return absolute - self.stamps.origin
         return self.default_start + number
 
@@ -82,7 +94,11 @@ class TimeAxis(NamedTuple):
 
     def _zone_shift(self, typed: Stamps) -> float:
         assert self.stamps is not None
-        return 0.0 if typed.utc_offset is None or self.stamps.utc_offset is None else self.stamps.utc_offset - typed.utc_offset
+        return (
+            0.0
+            if typed.utc_offset is None or self.stamps.utc_offset is None
+            else self.stamps.utc_offset - typed.utc_offset
+        )
 
     def _other_days(self) -> list[float]:
         assert self.stamps is not None
@@ -91,7 +107,10 @@ class TimeAxis(NamedTuple):
 
 def unit_in(name: str) -> str:
     words = re.findall(r"[^\W\d_]+", name.lower())
-    return next((unit for word in reversed(words) for unit, spellings in _UNITS.items() if word in spellings.split()), "")
+    return next(
+        (unit for word in reversed(words) for unit, spellings in _UNITS.items() if word in spellings.split()),
+        "",
+    )
 
 
 def time_axis(table: Table, columns: list[int], time_format: str, date_order: str | None) -> TimeAxis:
@@ -100,7 +119,9 @@ def time_axis(table: Table, columns: list[int], time_format: str, date_order: st
     if len(columns) == 1 and table.kind(columns[0]) == "number":
         return _from_numbers(table.numbers(columns[0])[0], name, time_format)
     cells = table.columns[columns[-1]]
-    if columns[-1] + 1 < len(table.columns) and {str(c).strip().upper() for c in table.sample(columns[-1] + 1)} in ({"AM"}, {"PM"}, {"AM", "PM"}):
+    if columns[-1] + 1 < len(table.columns) and {
+        str(c).strip().upper() for c in table.sample(columns[-1] + 1)
+    } in ({"AM"}, {"PM"}, {"AM", "PM"}):
         cells = cells.astype(object) + " " + table.columns[columns[-1] + 1].astype(object)
     if len(columns) == 2:
         cells = _joined(table.columns[columns[0]], cells)
@@ -119,7 +140,11 @@ def _joined(dates: pd.Series, clocks: pd.Series) -> pd.Series:
     def text(date: Any, clock: Any) -> str | None:
         if not is_moment(clock) or not is_moment(date) or is_missing(clock):
             return None
-        day = date.strftime("%Y-%m-%d") if isinstance(date, datetime.date) else str(date).strip().removesuffix("00:00:00")
+        day = (
+            date.strftime("%Y-%m-%d")
+            if isinstance(date, datetime.date)
+            else str(date).strip().removesuffix("00:00:00")
+        )
         return f"{day.strip()} {str(clock).strip().removeprefix('0 days ')}"
 
     return pd.Series(list(map(text, dates.ffill(), clocks)), dtype=object)
@@ -133,19 +158,30 @@ def _from_numbers(values: np.ndarray, name: str, time_format: str) -> TimeAxis:
     if time_format == "auto":
         fractional = bool(np.any(values % 1 > 0))
         gap = (high - low) / max(len(values) - 1, 1)
-        clock_like = re.search(r"fraction|midnight|time of day|clock", words) and 0 <= low and high < 40
-        serial = 20_000 < low and high < 80_000 and (re.search(r"date|stamp|serial|excel", words) or (fractional and gap < 0.005))
+        clock_like = re.search(r"fraction|midnight|time of day|clock", words) and low >= 0 and high < 40
+        serial = (
+            low > 20_000
+            and high < 80_000
+            and (re.search(r"date|stamp|serial|excel", words) or (fractional and gap < 0.005))
+        )
         if clock_like or (serial and unit in ("", "d")):
             kind = "days"
-        elif 5e8 < low and high < 5e9 and unit in ("", "s"):
+        elif low > 5e8 and high < 5e9 and unit in ("", "s"):
             kind = "epoch"
-        elif 5e11 < low and high < 5e12 and unit in ("", "ms"):
+        elif low > 5e11 and high < 5e12 and unit in ("", "ms"):
             kind = "epoch-ms"
-        described = {"days": "days, as spreadsheets and loggers count them", "epoch": "seconds since 1970", "epoch-ms": "milliseconds since 1970"}
+        described = {
+            "days": "days, as spreadsheets and loggers count them",
+            "epoch": "seconds since 1970",
+            "epoch-ms": "milliseconds since 1970",
+        }
         if kind in described:
             steps.append(f"Took '{name}' for {described[kind]}, and turned it into seconds (--time-format).")
-        elif not unit and 0 < low and high < 1 and low > 3 * (high - low):
-            steps.append(f"Kept the numbers of '{name}' as they are. If they are fractions of a day, give --time-format days.")
+        elif not unit and low > 0 and high < 1 and low > 3 * (high - low):
+            steps.append(
+                f"Kept the numbers of '{name}' as they are. If they are fractions of a day, give "
+                "--time-format days."
+            )
     if kind == "days":
         seconds, said = past_midnight(values * DAY) if high <= 1 else ((values - low) * DAY, [])
         origin = 0.0 if high <= 1 else low * DAY - SPREADSHEET_EPOCH * (low > 1000)

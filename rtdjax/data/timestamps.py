@@ -17,11 +17,11 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 # Seconds from a spreadsheet's day zero to 1970.
 SPREADSHEET_EPOCH = 25569 * DAY
 _CLOCK = re.compile(
-    r"(?P<sign>-)?\+?(?:(?P<days>\d+) days?,? +)?(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-6]\d))?(?:[.,:](?P<part>\d+))?"
-    r"\s*(?:(?P<half>[ap])\.?m\.?)?",
+    r"(?P<sign>-)?\+?(?:(?P<days>\d+) days?,? +)?(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-6]\d))?"
+    r"(?:[.,:](?P<part>\d+))?\s*(?:(?P<half>[ap])\.?m\.?)?",
     re.I,
 )
-_NUMERIC_DATE = re.compile(r"(?<![\d:])(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})(?![\d:])")
+_NUMERIC_DATE = re.compile(r"(?<![\d:])(\d{1,4})(?P<mark>[-/.]) ?(\d{1,2})(?P=mark) ?(\d{1,4})(?![\d:])")
 
 
 class Stamps(NamedTuple):
@@ -52,7 +52,9 @@ def clock_seconds(cell: Any) -> float:
     if found["s"] is None and found["part"]:  # a stopwatch: 12:34.5
         total = hours * 60 + int(found["m"]) + part
     else:
-        total = int(found["days"] or 0) * DAY + hours * 3600 + int(found["m"]) * 60 + int(found["s"] or 0) + part
+        total = (
+            int(found["days"] or 0) * DAY + hours * 3600 + int(found["m"]) * 60 + int(found["s"] or 0) + part
+        )
     return -total if found["sign"] else total
 
 
@@ -65,11 +67,22 @@ def read_stamps(cells: pd.Series, name: str, date_order: str | None) -> Stamps:
     sample = [cell for cell in present.iloc[:: len(present) // 50 + 1] if is_moment(cell)]
     if np.mean([not np.isnan(clock_seconds(cell)) for cell in sample] or [0]) > 0.5:
         return _from_clocks(cells, name, sample)
-    texts = cells if isinstance(cells.dtype, pd.StringDtype) else cells.map(lambda c: c if is_missing(c) else str(c))
-    numeric = next(filter(None, (_NUMERIC_DATE.search(cell) for cell in sample if isinstance(cell, str))), None)
+    texts = (
+        cells
+        if isinstance(cells.dtype, pd.StringDtype)
+        else cells.map(lambda c: c if is_missing(c) else str(c))
+    )
+    numeric = next(
+        filter(None, (_NUMERIC_DATE.search(cell) for cell in sample if isinstance(cell, str))), None
+    )
     if numeric is None or len(numeric[1]) == 4:
         return _from_datetimes(_parse(texts, "ymd" if numeric or "T" in str(sample[0]) else "mdy"))
-    return _in_best_order(texts, name, numeric.group(), [date_order] if date_order else list(DATE_ORDERS[: 2 + (len(numeric[4]) < 4)]))
+    return _in_best_order(
+        texts,
+        name,
+        numeric.group(),
+        [date_order] if date_order else list(DATE_ORDERS[: 2 + (len(numeric[4]) < 4)]),
+    )
 
 
 def _in_best_order(texts: pd.Series, name: str, example: str, orders: list[str]) -> Stamps:
@@ -80,32 +93,48 @@ def _in_best_order(texts: pd.Series, name: str, example: str, orders: list[str])
     spans = {order: np.nanmax(np.abs(stamps.seconds), initial=0) for order, stamps in readings.items()}
     order = min(spans, key=lambda order: spans[order])
     chosen = readings[order]
-    rivals = [o for o, other in readings.items() if not np.allclose(other.seconds, chosen.seconds, rtol=0, atol=1e-3, equal_nan=True)]
+    rivals = [
+        o
+        for o, other in readings.items()
+        if not np.allclose(other.seconds, chosen.seconds, rtol=0, atol=1e-3, equal_nan=True)
+    ]
     # Samples minutes apart with a hole of a month at midnight would be absurd; daily samples would not.
     gaps = np.abs(np.diff(chosen.seconds[~np.isnan(chosen.seconds)]))
-    if rivals and not (gaps.max() < DAY / 4 and all(spans[other] > spans[order] + 20 * DAY for other in rivals)):
+    if rivals and not (
+        gaps.max() < DAY / 4 and all(spans[other] > spans[order] + 20 * DAY for other in rivals)
+    ):
         raise InputError(
             f"The dates in column '{name}' are ambiguous: {example} may have the day or the month first. "
             f"Settle it with --date-order {' or '.join([order, *rivals])}."
         )
     if rivals or len(readings) == 1:
-        steps = () if len(orders) == 1 else (f"Read dates like {example} in the order {order} (--date-order).",)
+        steps = (
+            () if len(orders) == 1 else (f"Read dates like {example} in the order {order} (--date-order).",)
+        )
         return chosen._replace(steps=steps, date_order=order)
-    step = f"Dates like {example} can be read in several orders, which all give the same elapsed times (--date-order)."
+    # Every order gives the same elapsed times, so there is nothing to say.
     others = tuple(stamps.origin for other, stamps in readings.items() if other != order)
-    return chosen._replace(steps=(step,), date_order=order, other_origins=others)
+    return chosen._replace(date_order=order, other_origins=others)
 
 
 def _parse(texts: pd.Series, order: str) -> pd.Series:
     """pandas reads all that is spelled like the first stamp, and dateutil the rest."""
     parsed = _as_iso(texts) if order == "ymd" else None
     if parsed is None or parsed.isna().sum() > texts.isna().sum():
-        tidy = texts.astype(object).str.strip().str.lstrip("'").str.replace(r"(?<=:\d\d)(?:,|(?<=:\d\d:\d\d):)(?=\d)", ".", regex=True)
+        tidy = (
+            texts.astype(object)
+            .str.strip()
+            .str.lstrip("'")
+            .str.replace(r"(?<=:\d\d)(?:,|(?<=:\d\d:\d\d):)(?=\d)", ".", regex=True)
+        )
         tidy = tidy.str.replace(r"(?i)\s*([ap])\.?m\b\.?", r" \1m", regex=True).str.replace("_", " ")
         dates = tidy.str.extract(f"({_NUMERIC_DATE.pattern})")[0]
         iso = {date: _iso_date(date, order) for date in dates.dropna().unique()}
         tidy = pd.Series(
-            [text if pd.isna(date) else iso[date] and text.replace(date, iso[date], 1) for text, date in zip(tidy, dates, strict=True)],
+            [
+                text if pd.isna(date) else iso[date] and text.replace(date, iso[date], 1)
+                for text, date in zip(tidy, dates, strict=True)
+            ],
             dtype=object,
         )
         parsed = _as_iso(tidy)
@@ -124,7 +153,13 @@ def _as_iso(texts: pd.Series) -> pd.Series | None:
 
 
 def _iso_date(text: str, order: str) -> str | None:
-    parts = dict(zip(order if len(re.split(r"\D", text)[0]) < 4 else "ymd", map(int, re.findall(r"\d+", text)), strict=True))
+    parts = dict(
+        zip(
+            order if len(re.split(r"\D", text)[0]) < 4 else "ymd",
+            map(int, re.findall(r"\d+", text)),
+            strict=True,
+        )
+    )
     year = parts["y"] + (0 if parts["y"] >= 100 else 2000 if parts["y"] < 69 else 1900)
     try:
         return datetime.date(year, parts["m"], parts["d"]).isoformat()
@@ -177,7 +212,9 @@ def _from_clocks(cells: pd.Series, name: str, sample: list[Any]) -> Stamps:
     seconds = np.array([*map(clock_seconds, distinct), np.nan])[codes]
     steps = []
     if all(isinstance(cell, str) and re.fullmatch(r"\d+:\d\d", cell.strip()) for cell in sample):
-        steps.append(f"Took times like {shorten(sample[-1])} in '{name}' for hours and minutes (--time-format).")
+        steps.append(
+            f"Took times like {shorten(sample[-1])} in '{name}' for hours and minutes (--time-format)."
+        )
     return Stamps(seconds, 0.0, False, tuple(steps))
 
 
@@ -189,12 +226,16 @@ def past_midnight(seconds: np.ndarray) -> tuple[np.ndarray, list[str]]:
         return seconds, []
     direction = 1 if np.sum(changes > 0) >= np.sum(changes < 0) else -1
     # A 12-hour clock without AM and PM goes from 12:59 back to 1:00.
-    on_dial = 3600 <= np.nanmin(seconds) and np.nanmax(seconds) < 13 * 3600
+    on_dial = np.nanmin(seconds) >= 3600 and np.nanmax(seconds) < 13 * 3600
     period = DAY / 2 if on_dial else DAY
     turns = direction * changes < -period / 2
     if not turns.any():
         return seconds, []
     unwrapped = seconds.copy()
     unwrapped[read] += direction * period * np.concatenate([[0], np.cumsum(turns)])
-    said = "goes from 12 back to 1; took it for a 12-hour clock" if on_dial else "passes midnight; counted on into the next day"
+    said = (
+        "goes from 12 back to 1; took it for a 12-hour clock"
+        if on_dial
+        else "passes midnight; counted on into the next day"
+    )
     return unwrapped - (direction < 0) * direction * period * turns.sum(), [f"The clock {said}."]

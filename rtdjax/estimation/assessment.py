@@ -33,7 +33,9 @@ class Assessment(NamedTuple):
 
 def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise: bool) -> Assessment:
     unknowns = problem.in_solving_order
-    fractions = [i for i, u in enumerate(problem.searched) if u.declaration.domain == "fraction" and not u.is_fixed]
+    fractions = [
+        i for i, u in enumerate(problem.searched) if u.declaration.domain == "fraction" and not u.is_fixed
+    ]
 
     def errors_at(optimum: Optimum, held: tuple[int, ...] = ()) -> Errors:
         on_bound = bool(_on_bound(problem, polisher, optimum))
@@ -45,7 +47,9 @@ def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise:
         if estimate.stderr > 0.25 and 0 < optimum.best.unit[index] < 1:
             simpler = polisher.without_branch(optimum.best, index)
             if simpler is not optimum.best:
-                optimum = optimum._replace(best=simpler, curvature=curvature(polisher.objective, simpler.unit))
+                optimum = optimum._replace(
+                    best=simpler, curvature=curvature(polisher.objective, simpler.unit)
+                )
                 errors = errors_at(optimum)
     unconditional = _estimates(problem, optimum.curvature, errors.reported)
     optimum, gaps = _centre_fronts(problem, polisher, optimum, unconditional)
@@ -60,7 +64,9 @@ def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise:
     unit_cost = (optimum.best.cost * errors.inflation + PERFECT) / errors.reported.freedom
     idle = _idle(problem, polisher, optimum, estimates, fractions)
     explained = FLAT_COST - optimum.best.cost
-    nothing = bool(polisher.free.any()) and explained < min(unit_cost * (8 + 4 * polisher.free.sum()), FLAT_COST / 2)
+    nothing = bool(polisher.free.any()) and explained < min(
+        unit_cost * (8 + 4 * polisher.free.sum()), FLAT_COST / 2
+    )
     lost = [u.name for u in problem.searched if not u.is_fixed] if nothing else sum(idle.values(), [])
     for name in lost:
         estimates[name] = Estimate(estimates[name].value, np.inf, -np.inf, np.inf)
@@ -113,10 +119,12 @@ def _centre_fronts(
     best, gaps = optimum.best, {}
     times = np.unique(np.concatenate([[0], *(problem.clock(series.time) for series in problem.series)]))
     fronts = np.flatnonzero(polisher.fronts)
-    for index in fronts:
+    for index in fronts.tolist():
         u, columns = problem.searched[index], optimum.curvature.jacobian[:, fronts]
         own = optimum.curvature.jacobian[:, index]
-        twins = np.sum(np.abs(own @ columns) > (1 - 1e-9) * np.linalg.norm(own) * np.linalg.norm(columns, axis=0))
+        twins = np.sum(
+            np.abs(own @ columns) > (1 - 1e-9) * np.linalg.norm(own) * np.linalg.norm(columns, axis=0)
+        )
         after = int(np.searchsorted(times, optimum.curvature.values[index] / u.front_scale * (1 - 1e-12)))
         if estimates[u.name].stderr < np.inf or twins > 1 or not 0 < after < len(times):
             continue
@@ -124,7 +132,7 @@ def _centre_fronts(
         centred = polisher.descend(polisher.moved(best.unit, index, (low + high) / 2), polisher.fronts)
         beyond = polisher.price(polisher.moved(centred.unit, index, high + (high - low) / 2))
         if abs(centred.cost - best.cost) <= polisher.negligible(best.cost) < beyond.cost - best.cost:
-            best, gaps[int(index)] = centred, float(high - low)
+            best, gaps[index] = centred, float(high - low)
     if gaps:
         optimum = optimum._replace(best=best, curvature=curvature(polisher.objective, best.unit))
     return optimum, gaps
@@ -138,14 +146,20 @@ def _with_gaps(problem: Problem, local: Curvature, errors: Errors, gaps: dict[in
     for index, gap in gaps.items():
         direction = (np.array(free) == index).astype(float)
         columns = (local.jacobian[:, free] * plain.scales)[:, others]
-        direction[others] = -np.linalg.lstsq(columns, local.jacobian[:, index], rcond=1e-9)[0] * plain.scales[others]
+        direction[others] = (
+            -np.linalg.lstsq(columns, local.jacobian[:, index], rcond=1e-9)[0] * plain.scales[others]
+        )
         added = added + np.outer(direction, direction) * gap**2 / 12
     widened = [dataclasses.replace(c, matrix=c.matrix + added, doubts=c.doubts + added) for c in errors[:3]]
     return errors._replace(reported=widened[0], hessian=widened[1], gauss_newton=widened[2])
 
 
 def _idle(
-    problem: Problem, polisher: Polisher, optimum: Optimum, estimates: dict[str, Estimate], fractions: list[int]
+    problem: Problem,
+    polisher: Polisher,
+    optimum: Optimum,
+    estimates: dict[str, Estimate],
+    fractions: list[int],
 ) -> dict[str, list[str]]:
     idle = {}
     for index in fractions:
@@ -158,7 +172,9 @@ def _idle(
             if estimate.stderr == np.inf:
                 continue
             there = curvature(polisher.objective, polisher.moved(optimum.best.unit, index, face))
-        effects = np.linalg.norm(there.jacobian * natural_scales(problem, there), axis=0) / np.sqrt(problem.spread)
+        effects = np.linalg.norm(there.jacobian * natural_scales(problem, there), axis=0) / np.sqrt(
+            problem.spread
+        )
         others = [o for o, effect in zip(problem.searched, effects, strict=False) if effect < 1e-9]
         idle[u.name] = [other.name for other in others if other is not u and not other.is_fixed]
     return idle
@@ -171,16 +187,22 @@ def _rival(
     space, searched = polisher.objective.space, problem.searched
     own = np.array(space.values(optimum.best.unit))
     errors = np.array([estimates[u.name].stderr for u in searched])
-    reach = np.where(np.isfinite(errors), 4 * errors + 1e-4 * np.abs(own) + 1e-9 * (space.high - space.low), np.inf)
+    reach = np.where(
+        np.isfinite(errors), 4 * errors + 1e-4 * np.abs(own) + 1e-9 * (space.high - space.low), np.inf
+    )
     sizes = np.array([u.declaration.domain != "fraction" for u in searched], dtype=bool)
     for other in optimum.others:
         if other.cost > optimum.best.cost + 4 * unit_cost + PERFECT:
             break
         values = np.array(space.values(other.unit))
         far = np.abs(values - own) > reach
-        relabelled = far[sizes].any() and np.allclose(np.sort(values[sizes]), np.sort(own[sizes]), rtol=1e-2, atol=0)
+        relabelled = far[sizes].any() and np.allclose(
+            np.sort(values[sizes]), np.sort(own[sizes]), rtol=1e-2, atol=0
+        )
         if far.any() and not relabelled:
-            return {u.name: float(value) for u, value, apart in zip(searched, values, far, strict=True) if apart}
+            return {
+                u.name: float(value) for u, value, apart in zip(searched, values, far, strict=True) if apart
+            }
     return {}
 
 
@@ -193,6 +215,10 @@ def _combinations(covariance: Covariance) -> list[dict[str, float]]:
         others = np.arange(len(rows)) != row
         rows[others] -= np.outer(rows[others, pivot], rows[row])
     return [
-        {name: float(share * scale) for name, share, scale in zip(covariance.names, row, covariance.scales, strict=True) if abs(share) > 1e-4}
+        {
+            name: float(share * scale)
+            for name, share, scale in zip(covariance.names, row, covariance.scales, strict=True)
+            if abs(share) > 1e-4
+        }
         for row in rows
     ]

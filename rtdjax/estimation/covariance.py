@@ -27,6 +27,11 @@ class Estimate(NamedTuple):
     high: float
     fixed: bool = False
 
+    def scaled(self, factor: float) -> "Estimate":
+        """In another unit."""
+        low, high = sorted((factor * self.low, factor * self.high))
+        return Estimate(factor * self.value, abs(factor) * self.stderr, low, high, self.fixed)
+
 
 @dataclasses.dataclass(frozen=True)
 class Covariance:
@@ -58,14 +63,18 @@ class Covariance:
             wobble = wobble + (np.log(above) - np.log(below)) ** 2 / 4
         return student_95(np.maximum(2 / wobble, min(self.freedom, 3)))
 
-    def estimate(self, value: float, gradient: np.ndarray, limits: tuple[float, float] = (-np.inf, np.inf)) -> Estimate:
+    def estimate(
+        self, value: float, gradient: np.ndarray, limits: tuple[float, float] = (-np.inf, np.inf)
+    ) -> Estimate:
         if not np.isfinite(value) or not np.all(np.isfinite(gradient)):
             return Estimate(float(value), np.inf, -np.inf, np.inf)
         stderr = float(self.stderr(gradient))
         if stderr == np.inf:
             return Estimate(float(value), np.inf, -np.inf, np.inf)
         reach = stderr * float(self.coverage_factor(gradient))
-        return Estimate(float(value), stderr, float(max(value - reach, limits[0])), float(min(value + reach, limits[1])))
+        return Estimate(
+            float(value), stderr, float(max(value - reach, limits[0])), float(min(value + reach, limits[1]))
+        )
 
     def full(self) -> np.ndarray:
         """The matrix, with an infinite variance and no covariances for what is undetermined."""
@@ -140,7 +149,9 @@ def estimate_errors(
     exact = to_physical.T @ local.hessian[np.ix_(free, free)] @ to_physical / 2
     identity = np.eye(len(seen))
     # Off a smooth, inner optimum the exact Hessian says nothing about the scatter.
-    trusted = not on_bound and np.all(np.isfinite(exact)) and np.all(np.abs(np.linalg.eigvalsh(exact) - 1) < 0.75)
+    trusted = (
+        not on_bound and np.all(np.isfinite(exact)) and np.all(np.abs(np.linalg.eigvalsh(exact) - 1) < 0.75)
+    )
     inverse = np.linalg.inv(exact) if trusted else identity
 
     count, residuals = len(problem.rows), local.residuals
@@ -166,14 +177,19 @@ def estimate_errors(
         sides = [noise, *(side for pair in estimator.doubts() for side in pair)]
         shares = [own.T @ NoiseCovariance(side, series.time, levels).times(own) for side in sides]
         scatter = scatter + shares[0]
-        changes += [(below - shares[0], above - shares[0]) for below, above in zip(shares[1::2], shares[2::2], strict=True)]
+        changes += [
+            (below - shares[0], above - shares[0])
+            for below, above in zip(shares[1::2], shares[2::2], strict=True)
+        ]
 
     reported = plain = covariance(variance * inverse)
     if changes or (detect_noise and len(noises) > 1):
         doubts = [[inverse @ (scatter + change) @ inverse for change in pair] for pair in changes]
         reported = covariance(inverse @ scatter @ inverse, doubts)
     inflation = float(np.median(np.diag(scatter))) / variance if variance > 0 and len(seen) else 1.0
-    return Errors(reported, plain, covariance(variance * identity), tuple(noises), log_likelihood, max(inflation, 1.0))
+    return Errors(
+        reported, plain, covariance(variance * identity), tuple(noises), log_likelihood, max(inflation, 1.0)
+    )
 
 
 def _absorbed(own: np.ndarray) -> np.ndarray:

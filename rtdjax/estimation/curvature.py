@@ -45,5 +45,7 @@ def _derivatives(objective: Objective, unit: Array) -> tuple[Array, Array, Array
         return jax.jacfwd(slope, has_aux=True)(values)
 
     directions = jnp.eye(len(names))
-    bending, columns = jax.vmap(along)(directions) if residuals.size <= _MOST_AT_ONCE else jax.lax.map(along, directions)
+    bending, columns = (
+        jax.vmap(along)(directions) if residuals.size <= _MOST_AT_ONCE else jax.lax.map(along, directions)
+    )
     return values, residuals, columns.T, bending

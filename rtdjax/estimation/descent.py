@@ -33,11 +33,15 @@ def descend_one(objective: Objective, start: Array, steps: Any) -> tuple[Array, 
         rows = jax.vmap(change)(jnp.eye(size))
         found = (trial, residuals @ residuals, rows @ residuals, rows @ rows.T)
         better = (found[1] < kept[1]) & jnp.all(jnp.isfinite(found[3]))
-        unit, cost, slope, normal = (jnp.where(better, new, old) for new, old in zip(found, kept, strict=True))
+        unit, cost, slope, normal = (
+            jnp.where(better, new, old) for new, old in zip(found, kept, strict=True)
+        )
         damping = jnp.where(better, damping / 3, damping * 4)
         moving = ~(((unit <= 0) & (slope > 0)) | ((unit >= 1) & (slope < 0)))
         # Damping in proportion to the cost fades as a fit becomes perfect, as it should.
-        matrix = normal * jnp.outer(moving, moving) + (damping * cost + 1e-14 * jnp.trace(normal) + 1e-100) * jnp.eye(size)
+        matrix = normal * jnp.outer(moving, moving) + (
+            damping * cost + 1e-14 * jnp.trace(normal) + 1e-100
+        ) * jnp.eye(size)
         move = jnp.nan_to_num(jnp.linalg.solve(matrix, slope * moving))
         return jnp.clip(unit - move, 0, 1), damping, unit, cost, slope, normal
 

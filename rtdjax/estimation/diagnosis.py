@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rtdjax.errors import shorten
 from rtdjax.estimation.assessment import Assessment
 from rtdjax.estimation.covariance import Estimate
 from rtdjax.estimation.noise import Noise
@@ -33,7 +34,10 @@ def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
             said.append(_bound_sentence(unknowns[name], estimates[name].value, side))
     for name, others in findings.idle.items():
         if name not in findings.on_bound:
-            said.append(f"{name} cannot be told from its bound of {round(estimates[name].value)}; try a simpler model.")
+            said.append(
+                f"{name} cannot be told from its bound of {round(estimates[name].value)}; try a simpler "
+                "model."
+            )
         if others:
             said.append(f"With {name} at that bound, {listed(others)} would have no effect: undetermined.")
     for combination in findings.combinations:
@@ -55,15 +59,19 @@ def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
         if _is_systematic(series, noise, assessment.optimum.curvature.residuals[series.rows]):
             where = f" of {series.name}" if len(problem.series) > 1 else ""
             said.append(
-                f"The residuals{where} follow a pattern of their own (lag-one correlation {noise.lag_one:.2f}), so "
-                "the model's structure is probably wrong, or the baseline drifts. See the plot; try another model."
+                f"The residuals{where} follow a pattern of their own (lag-one correlation "
+                f"{noise.lag_one:.2f}), so the model's structure is probably wrong, or the baseline drifts. "
+                "See the plot; try another model."
             )
     return said
 
 
 def _bound_sentence(u: Unknown, value: float, side: str) -> str:
     if side not in ("lower", "upper"):
-        return f"{u.name} is at its bound: it has run into {side} at {value:.4g}. A simpler model may fit as well."
+        return (
+            f"{u.name} is at its bound: it has run into {side} at {value:.4g}. A simpler model may fit as "
+            "well."
+        )
     if value in u.declaration.limits:
         return f"{u.name} is at its {side} bound of {value:.4g}. A simpler model without it fits as well."
     return (
@@ -75,13 +83,19 @@ def _bound_sentence(u: Unknown, value: float, side: str) -> str:
 def _combination_sentence(changes: dict[str, float]) -> str:
     names, sizes = list(changes), list(changes.values())
     if len(names) == 1:
-        return f"{names[0]} is undetermined: it has no effect that this record can show. Fix it, or sample faster."
+        return (
+            f"{names[0]} is undetermined: it has no effect that this record can show. Fix it, or sample "
+            "faster."
+        )
     remedy = "Fix one of them, or use a simpler model."
     if len(names) == 2 and np.isclose(abs(sizes[0]), abs(sizes[1]), rtol=1e-3):
         kind, sign = ("sum", "+") if sizes[0] * sizes[1] < 0 else ("difference", "-")
         return f"Only the {kind} {names[0]} {sign} {names[1]} is known; each alone is undetermined. {remedy}"
     trade = listed([f"{name} by {size / sizes[0]:+.3g}" for name, size in changes.items()])
-    return f"{listed(names)} are undetermined, known only in combination: changing {trade} leaves the fit as it is. {remedy}"
+    return (
+        f"{listed(names)} are undetermined, known only in combination: changing {trade} leaves the fit as "
+        f"it is. {remedy}"
+    )
 
 
 def _weakly_determined(problem: Problem, assessment: Assessment) -> list[str]:
@@ -114,15 +128,33 @@ def _is_systematic(series: Series, noise: Noise, residuals: np.ndarray) -> bool:
     if len(residuals) < 12 or np.std(residuals / series.root_weights) < 1e-3 * np.ptp(series.values):
         return False
     changes = np.diff(residuals)
-    if noise.lag_one > 0.5 and changes[1:] @ changes[:-1] > max(0.3, 3 / len(changes) ** 0.5) * changes @ changes:
+    if (
+        noise.lag_one > 0.5
+        and changes[1:] @ changes[:-1] > max(0.3, 3 / len(changes) ** 0.5) * changes @ changes
+    ):
         return True
-    waves_under_noise = 0.02 < noise.white_share < 0.8 and noise.correlation_time > 3 * np.median(np.diff(series.time))
+    waves_under_noise = 0.02 < noise.white_share < 0.8 and noise.correlation_time > 3 * np.median(
+        np.diff(series.time)
+    )
     slow = noise.correlation_time > np.ptp(series.time) / 10 and noise.white_share < 0.8
     return noise.is_correlated and (waves_under_noise or slow or noise.power > 0)
 
 
 def noise_sentence(name: str, noise: Noise) -> str | None:
     """What was done about noise that is not white, for the list of steps."""
-    kinds = [f"correlated (lag one: {noise.lag_one:.2f})"] if noise.is_correlated else []
-    kinds += [f"{'larger' if noise.power > 0 else 'smaller'} where the signal is high"] if noise.is_level_dependent else []
-    return f"The residuals of {name} are {' and '.join(kinds)}; the errors allow for that (--noise)." if kinds else None
+    kinds = (
+        ["correlated" + f" (lag one: {noise.lag_one:.2f})" * (noise.lag_one > 0.1)]
+        if noise.is_correlated
+        else []
+    )
+    kinds += (
+        [f"{'larger' if noise.power > 0 else 'smaller'} where the signal is high"]
+        if noise.is_level_dependent
+        else []
+    )
+    return (
+        f"The residuals of '{shorten(name, 30)}' are {' and '.join(kinds)}; the errors allow for that "
+        "(--noise)."
+        if kinds
+        else None
+    )

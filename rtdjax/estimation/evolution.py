@@ -53,7 +53,7 @@ def evolve(
 def _evolve(objective: Objective, population: Array, draws: _Draws) -> tuple[Array, Array]:
     def propose(members: Array, costs: Array, draw: _Draws) -> Array:
         base, plus, minus = (members[draw.partners[:, k]] for k in range(3))
-        towards_best = members + draw.stride * (members[jnp.argmin(costs)] - members)
+        towards_best = members + draw.stride * (members[None, jnp.argmin(costs)] - members)
         mutant = jnp.where(draw.greedy, towards_best, base) + draw.stride * (plus - minus)
         mutant = jnp.where(mutant < 0, members / 2, jnp.where(mutant > 1, (members + 1) / 2, mutant))
         return jnp.where(draw.crossed, mutant, members)

@@ -48,7 +48,9 @@ def first_guesses(
     for slot in parameters:
         guesses[slot.name] = np.full(count, np.nan)
         if slot.declaration.domain == "time":
-            guesses[slot.name] = np.exp(rng.uniform(np.log(typical / 50), np.log(4 * max(typical, 3 * gap)), count))
+            guesses[slot.name] = np.exp(
+                rng.uniform(np.log(typical / 50), np.log(4 * max(typical, 3 * gap)), count)
+            )
         elif slot.declaration.domain == "delay":
             guesses[slot.name] = max(typical, 2 * gap) * rng.uniform(0, 1.3, count) ** 2
     if (estimate := _usable_moments(record)) is None:

@@ -74,7 +74,9 @@ def fit(
     settings, chosen = Settings(seed, search, refine, max_steps, effort), as_engine(engine)
     check_choice("noise model", noise, NOISE_MODELS)
     if not isinstance(record, Record):
-        raise InputError(f"fit takes a Record, not {shorten(repr(record))}. Make one with rtdjax.read or rtdjax.Record.")
+        raise InputError(
+            f"fit takes a Record, not {shorten(repr(record))}. Make one with rtdjax.read or rtdjax.Record."
+        )
     if weights is not None:
         record = record.replace(weights=weights)
     subject = TracerSubject.of(as_model(model), record, reference_flow, mass)
@@ -92,7 +94,9 @@ def fit(
         polisher = Polisher(problem, refine, max_steps)
         start = polisher.descend(optimum.best.unit)
         if not np.isfinite(start.cost):
-            raise InputError("Diffrax could not solve this model. Loosen its tolerance, or use the default engine.")
+            raise InputError(
+                "Diffrax could not solve this model. Loosen its tolerance, or use the default engine."
+            )
         optimum = Optimum(*polisher.polish(start), optimum.others)
 
     options = dataclasses.asdict(settings) | dict(zip(("fix", "bounds", "order"), constraints, strict=True))
@@ -106,7 +110,9 @@ def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: di
     assessment = assess(problem, polisher, optimum, options["noise"] == "auto")
     errors, weighted = assessment.errors, assessment.optimum.curvature.residuals
     plain = np.concatenate([weighted[series.rows] / series.root_weights for series in problem.series])
-    noise_steps = (noise_sentence(s.name, noise) for s, noise in zip(problem.series, errors.noise, strict=True))
+    noise_steps = (
+        noise_sentence(s.name, noise) for s, noise in zip(problem.series, errors.noise, strict=True)
+    )
     result = Fit(
         parameters=assessment.estimates,
         mean_residence_time=None,
@@ -118,14 +124,19 @@ def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: di
         notes=subject.notes,
         sum_of_squares=float(weighted @ weighted),
         r_squared=1 - float(weighted @ weighted) / problem.spread,
-        log_likelihood=errors.log_likelihood + sum(float(np.log(s.root_weights).sum()) for s in problem.series),
+        log_likelihood=errors.log_likelihood
+        + sum(float(np.log(s.root_weights).sum()) for s in problem.series),
         effective_samples=len(plain) / errors.inflation,
         noise=errors.noise,
         recovery=None,
         options=options,
         version=__version__,
         data_hash=subject.fingerprint(),
-        _covariances={"reported": errors.reported, "hessian": errors.hessian, "gauss_newton": errors.gauss_newton},
+        _covariances={
+            "reported": errors.reported,
+            "hessian": errors.hessian,
+            "gauss_newton": errors.gauss_newton,
+        },
         _subject=subject,
         _solved=Solved(problem, polisher, assessment),
     )

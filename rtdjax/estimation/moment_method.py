@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtdjax.data.record import Record
-from rtdjax.data.signals import count_crossings, end_count, end_levels, guess_input, noise_level, running_median
+from rtdjax.data.signals import (
+    count_crossings,
+    end_count,
+    end_levels,
+    guess_input,
+    noise_level,
+    running_median,
+)
 from rtdjax.errors import InputError
 from rtdjax.estimation.matching import matching_parameters
 from rtdjax.estimation.tracer_test import settle_test
@@ -65,11 +72,13 @@ def moments(
     time, values = record.outlet_samples()
     if len(time) < 4 or np.ptp(values) == 0:
         raise InputError("Moments need at least 4 outlet readings that are not all the same.")
-    kind, inlet = test.input, None
+    kind, inlet, baseline = test.input, None, record.baseline if baseline is None else baseline
     if kind == "measured":
         inlet_time, inlet_values = record.inlet_samples()
         kind = _single_event(inlet_time, inlet_values)
-        inlet = _curve("inlet", test.on_clock(record, inlet_time), inlet_values, kind, None, extrapolate)
+        inlet = _curve(
+            "inlet", test.on_clock(record, inlet_time), inlet_values, kind, record.baseline, extrapolate
+        )
     time = test.on_clock(record, time)
     outlet = _curve("outlet", time, values, kind, baseline, extrapolate, None if inlet else 0.0)
     cumulants = outlet.cumulants - (0 if inlet is None else inlet.cumulants)
@@ -85,6 +94,11 @@ def moments(
             "Check --start and --baseline, or fit a model instead."
         )
     spread = variance if variance > 0 else np.nan
+    if fourth / spread**2 < third**2 / spread**3 - 2:  # Pearson's bound holds for every distribution
+        third = fourth = np.nan
+        warnings.append(
+            "Noise in the tails swamps the skewness and kurtosis, so they are left out. Fit a model for them."
+        )
     return MomentEstimate(
         mean,
         variance,
@@ -130,7 +144,9 @@ def pulse_baseline(time: np.ndarray, values: np.ndarray, start: float | None) ->
     if at_rest and abs(first - last) < 0.8 * height:
         return first, "the first readings"
     ending = values[-max(3, 3 * end_count(values)) :]
-    if abs(ending[: len(ending) // 2].mean() - ending[len(ending) // 2 :].mean()) <= max(noise, 0.001 * height):
+    if abs(ending[: len(ending) // 2].mean() - ending[len(ending) // 2 :].mean()) <= max(
+        noise, 0.001 * height
+    ):
         return last, "the last readings"
     return 0.0, "nothing better: the curve is never at rest"
 
@@ -155,18 +171,20 @@ def _curve(
         if len(time) < 4:
             raise InputError("Fewer than 4 readings lie after the start. Check --start.")
     if kind == "pulse":
-        end, (time, excess) = time[-1], _above_noise(time, values - baseline)
+        end, (time, excess) = time[-1], _above_noise(time, values - baseline, name == "inlet")
         if len(time) < len(values):
             steps.append(f"Integrated the {name} from {time[0]:g} to {time[-1]:g}; the rest is baseline.")
         left = float(np.mean(excess[-end_count(excess) :]) / excess[np.argmax(np.abs(excess))])
-        unfinished = time[-1] == end and abs(last - baseline) > (noise_level(values) if len(values) >= 30 else 0)
+        unfinished = time[-1] == end and abs(last - baseline) > (
+            noise_level(values) if len(values) >= 30 else 0
+        )
         if extrapolate and unfinished and left > 0:
             time, excess, added = _with_tail(name, time, excess)
             steps.append(f"Continued the {name}'s tail exponentially, which adds {added:.1%} of the area.")
         elif unfinished and left > _CUT_OFF:
             warnings.append(
-                f"The tail is cut off: the {name} ends at {left:.1%} of its peak, so the mean and above all the "
-                "variance are too low. Record for longer, give --extrapolate, or fit a model."
+                f"The tail is cut off: the {name} ends at {left:.1%} of its peak, so the mean and above all "
+                "the variance are too low. Record for longer, give --extrapolate, or fit a model."
             )
         gaps = np.diff(time)
         points, masses = time, excess * (np.pad(gaps, (0, 1)) + np.pad(gaps, (1, 0))) / 2
@@ -175,8 +193,8 @@ def _curve(
         shortly_before = np.interp(time[-1] - np.ptp(time) / 10, time, _smooth(values))
         if abs(last - shortly_before) > max(_CUT_OFF * abs(after - before), 2 * noise_level(values)):
             warnings.append(
-                f"The tail is cut off: the {name} is still moving at the end, so the mean and variance are too "
-                "low. Record for longer, or fit a model."
+                f"The tail is cut off: the {name} is still moving at the end, so the mean and variance are "
+                "too low. Record for longer, or fit a model."
             )
         # Three Gauss points to an interval give the moments of a curve that is straight between samples.
         nodes, shares = np.polynomial.legendre.leggauss(3)
@@ -185,40 +203,56 @@ def _curve(
         masses = np.outer(np.diff(levels), shares / 2).ravel() * (-1 if kind == "washout" else 1)
     area = float(masses.sum())
     if area == 0:
-        raise InputError(f"The {name} has no area above its baseline of {baseline:g}. Check --baseline and --input.")
+        raise InputError(
+            f"The {name} has no area above its baseline of {baseline:g}. Check --baseline and --input."
+        )
     mean = masses @ points / area
     second, third, fourth = (masses @ (points - mean) ** power / area for power in (2, 3, 4))
-    return _Curve(np.array([mean, second, third, fourth - 3 * second**2]), area, float(baseline), steps, warnings)
+    return _Curve(
+        np.array([mean, second, third, fourth - 3 * second**2]), area, float(baseline), steps, warnings
+    )
 
 
 def _smooth(values: np.ndarray) -> np.ndarray:
     return running_median(values, 5) if len(values) >= 60 else values
 
 
-def _above_noise(time: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Without the long stretches of mere noise at either end, which would swamp the variance."""
+def _above_noise(time: np.ndarray, excess: np.ndarray, is_inlet: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Without the long stretches of mere noise at either end, which would swamp the variance.
+
+    An inlet is one compact pulse. An outlet may hold much of its tracer in a low, late hump.
+    """
     if len(time) < 100:
         return time, excess
     smooth = running_median(excess, 9) * np.sign(excess[np.argmax(np.abs(excess))])
-    clear = np.flatnonzero(smooth > max(4 * noise_level(excess), 0.01 * smooth.max()))
+    clear = np.flatnonzero(smooth > max(4 * noise_level(excess), (0.05 if is_inlet else 0.01) * smooth.max()))
     if clear.size == 0:
         return time, excess
     margin, back = clear[-1] - clear[0], np.flatnonzero(smooth <= 0)
     first = max(back[back < clear[0]].max(initial=0) - margin // 10, 0)
     last = back[back > clear[-1]].min(initial=len(time)) + margin // 2 + 1
+    kept = np.trapezoid(excess[first:last], time[first:last])
+    if not is_inlet and np.trapezoid(excess[last:], time[last:]) / kept > 0.05:
+        last = len(time)
     return time[first:last], excess[first:last]
 
 
 def _with_tail(name: str, time: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     peak = int(np.argmax(np.abs(excess)))
     sign = np.sign(excess[peak])
-    tail = (time >= time[-1] - (time[-1] - time[peak]) / 3) | (np.arange(len(time)) >= max(len(time) - 3, peak))
+    tail = (time >= time[-1] - (time[-1] - time[peak]) / 3) | (
+        np.arange(len(time)) >= max(len(time) - 3, peak)
+    )
     tail &= sign * excess > 0
     slope = level = 0.0
     if len(np.unique(time[tail])) >= 3:
-        slope, level = np.polyfit(time[tail] - time[-1], np.log(sign * excess[tail]), 1, w=np.abs(excess[tail]))
+        slope, level = np.polyfit(
+            time[tail] - time[-1], np.log(sign * excess[tail]), 1, w=np.abs(excess[tail])
+        )
     if slope >= 0:
-        raise InputError(f"The {name} is not falling at its end, so its tail cannot be continued. Fit a model instead.")
+        raise InputError(
+            f"The {name} is not falling at its end, so its tail cannot be continued. Fit a model instead."
+        )
     later = np.linspace(0, 40, 4001)[1:] / -slope
     longer, extended = np.r_[time, time[-1] + later], np.r_[excess, sign * np.exp(level + slope * later)]
     return longer, extended, float(1 - np.trapezoid(excess, time) / np.trapezoid(extended, longer))

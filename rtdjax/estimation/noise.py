@@ -53,7 +53,10 @@ class NoiseCovariance:
             steps = np.maximum(np.diff(time) / noise.correlation_time, 1e-7)
             self.kept, self.fresh = np.exp(-steps), -np.expm1(-2 * steps)
             extra = self.kept**2 / self.fresh
-            self.diagonal, self.beside = 1 + np.pad(extra, (0, 1)) + np.pad(extra, (1, 0)), -self.kept / self.fresh
+            self.diagonal, self.beside = (
+                1 + np.pad(extra, (0, 1)) + np.pad(extra, (1, 0)),
+                -self.kept / self.fresh,
+            )
 
     def times(self, columns: np.ndarray) -> np.ndarray:
         """The covariance matrix times some columns."""
@@ -82,7 +85,10 @@ class NoiseCovariance:
             first[1:] /= np.sqrt(self.fresh)[:, None]
             first[:-1] -= self.kept[:, None] * first[1:].copy()
             white = self.noise.white_share
-            first = np.sqrt(1 - white) * _tridiagonal(self.diagonal, self.beside, first)[0] + np.sqrt(white) * second
+            first = (
+                np.sqrt(1 - white) * _tridiagonal(self.diagonal, self.beside, first)[0]
+                + np.sqrt(white) * second
+            )
         return self.sizes[:, None] * first
 
     def log_likelihood(self, residuals: np.ndarray) -> float:
@@ -101,7 +107,9 @@ def _tridiagonal(diagonal: np.ndarray, beside: np.ndarray, columns: np.ndarray) 
 class NoiseEstimator:
     """Chooses and fits the noise model of one series. `basis` spans its Jacobian, orthonormally."""
 
-    def __init__(self, time: np.ndarray, levels: np.ndarray, residuals: np.ndarray, basis: np.ndarray) -> None:
+    def __init__(
+        self, time: np.ndarray, levels: np.ndarray, residuals: np.ndarray, basis: np.ndarray
+    ) -> None:
         self.time, self.levels, self.residuals = time, levels, residuals
         self.columns = np.asfortranarray(np.column_stack([basis, residuals]))
         self.freedom = max(len(time) - basis.shape[1], 1)
@@ -113,15 +121,21 @@ class NoiseEstimator:
         self.score = self._score(_PLAIN)[0]
 
     def white(self) -> Noise:
-        return Noise(float(np.sqrt(self.residuals @ self.residuals / self.freedom)), lag_one=_lag_one(self.residuals))
+        return Noise(
+            float(np.sqrt(self.residuals @ self.residuals / self.freedom)), lag_one=_lag_one(self.residuals)
+        )
 
     def detect(self) -> Noise:
         """Each extension must gain enough likelihood that white noise would seldom be given it."""
         if len(self.time) >= _FEWEST and self.gap > 0:
             if self._looks_correlated(self.residuals):
-                lengths = np.linspace(*self.limits[_LOG_LENGTH], 7)
+                lengths = np.linspace(self.limits[_LOG_LENGTH, 0], self.limits[_LOG_LENGTH, 1], 7)
                 self._extend([_LOG_LENGTH], [(length,) for length in lengths], gain=4)
-                self._extend([_LOG_LENGTH, _WHITE], itertools.product(lengths[1:], (0.05, 0.5, 0.9)), 3 if self.active else 8)
+                self._extend(
+                    [_LOG_LENGTH, _WHITE],
+                    itertools.product(lengths[1:], (0.05, 0.5, 0.9)),
+                    3 if self.active else 8,
+                )
             if self._looks_level_dependent():
                 self._extend([_POWER, _LOG_FLOOR], itertools.product((-1, 1, 2), (-4, -1)), gain=9)
                 if _LOG_LENGTH not in self.active and self._looks_correlated(self._innovations()):
@@ -133,7 +147,9 @@ class NoiseEstimator:
         step, count = 0.02, len(self.active)
         moves = np.eye(4)[self.active] * step
         centre = np.where(np.isfinite(self.point), self.point, -np.inf)
-        centre[self.active] = np.clip(centre, self.limits[:, 0] + 2 * step, self.limits[:, 1] - 2 * step)[self.active]
+        centre[self.active] = np.clip(centre, self.limits[:, 0] + 2 * step, self.limits[:, 1] - 2 * step)[
+            self.active
+        ]
         information = np.zeros((count, count))
         for i, j in itertools.combinations_with_replacement(range(count), 2):
             corners = itertools.product((1, -1), repeat=2)
@@ -149,11 +165,15 @@ class NoiseEstimator:
     def _noise(self, point: np.ndarray, deviation: float | None = None) -> Noise:
         length, white, power, floor = map(float, point)
         deviation = self._score(point)[1] if deviation is None else deviation
-        return Noise(deviation, self.gap * np.exp(length), white, power, np.exp(floor), _lag_one(self.residuals))
+        return Noise(
+            deviation, self.gap * np.exp(length), white, power, np.exp(floor), _lag_one(self.residuals)
+        )
 
     def _score(self, point: np.ndarray) -> tuple[float, float]:
         """Minus twice the restricted log-likelihood at its best deviation, and that deviation."""
-        solved, log_determinant = NoiseCovariance(self._noise(point, 1.0), self.time, self.levels).solve(self.columns)
+        solved, log_determinant = NoiseCovariance(self._noise(point, 1.0), self.time, self.levels).solve(
+            self.columns
+        )
         gram = self.columns.T @ solved
         try:
             pivots = np.diag(np.linalg.cholesky(gram)) ** 2
@@ -181,7 +201,11 @@ class NoiseEstimator:
             options={"eps": 1e-5, "ftol": 1e-5, "gtol": 0.02, "maxiter": 40},
         )
         if found.fun < -gain:
-            self.point, self.active, self.score = placed(active, found.x, start), active, self.score + found.fun
+            self.point, self.active, self.score = (
+                placed(active, found.x, start),
+                active,
+                self.score + found.fun,
+            )
 
     def _looks_correlated(self, residuals: np.ndarray) -> bool:
         """Sums over stretches of several lengths scatter more than those of independent readings would."""
@@ -190,7 +214,9 @@ class NoiseEstimator:
         for width in (2, 8, 32):
             if count >= 10 * width or width == 2:
                 ratio = np.mean((sums[width:] - sums[:-width]) ** 2) / width / np.mean(residuals**2)
-                if ratio - 1 + absorbed * (width - 1) / count > 1.8 * np.sqrt((4 * width / 3 - 5 / 3) / count):
+                if ratio - 1 + absorbed * (width - 1) / count > 1.8 * np.sqrt(
+                    (4 * width / 3 - 5 / 3) / count
+                ):
                     return True
         return False
 

@@ -27,7 +27,10 @@ class Linear(eqx.Module):
 
 
 def make_linear(unknowns: Sequence[Unknown]) -> Linear:
-    low, high = np.array([u.low for u in unknowns], dtype=float), np.array([u.high for u in unknowns], dtype=float)
+    low, high = (
+        np.array([u.low for u in unknowns], dtype=float),
+        np.array([u.high for u in unknowns], dtype=float),
+    )
     bounded = np.flatnonzero((low < high) & (np.isfinite(low) | np.isfinite(high)))
     return Linear(low, high, tuple(u.name for u in unknowns), tuple(bounded.tolist()))
 

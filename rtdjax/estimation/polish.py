@@ -4,6 +4,8 @@ A front that crosses a sample puts a kink or a jump in the sum of squares, where
 methods stall. They also report success too readily. So the result is checked by its gradient.
 """
 
+import itertools
+
 import numpy as np
 
 from rtdjax.estimation.curvature import Curvature, curvature
@@ -47,7 +49,7 @@ class Polisher:
         """The optimum, the derivatives there, and whether it is one."""
         if not self.free.size:
             return best, curvature(self.objective, best.unit), True
-        best = self._revive(best)
+        best = self._part_fronts(self._revive(best))
         cycles = _MOST_CYCLES if self.max_steps >= 10 else 1
         for cycle in range(cycles):
             best = self._onto_faces(best)
@@ -85,15 +87,32 @@ class Polisher:
     def _revive(self, best: Candidate) -> Candidate:
         """A time constant far below the sampling gap has no slope left to climb back by."""
         for index, u in enumerate(self.problem.searched):
-            too_quick = u.declaration.domain == "time" and self.objective.space.values(best.unit)[index] < self.gap / 3
+            too_quick = (
+                u.declaration.domain == "time"
+                and self.objective.space.values(best.unit)[index] < self.gap / 3
+            )
             if too_quick and self.free[index] and best.cost > PERFECT:
                 best = self._lower(best, self.descend(self.moved(best.unit, index, self.gap)))
+        return best
+
+    def _part_fronts(self, best: Candidate) -> Candidate:
+        """A weak front that has slid in behind a strong one hides there; try it from further out."""
+        searched, values = self.problem.searched, np.array(self.objective.space.values(best.unit))
+        lags = [value for u, value in zip(searched, values, strict=True) if u.declaration.domain == "time"]
+        fronts = sorted(np.flatnonzero(self.fronts).tolist(), key=values.__getitem__)
+        for earlier, later in itertools.pairwise(fronts if lags and best.cost > PERFECT else ()):
+            if values[later] - values[earlier] < 1.5 * min(lags) + 2 * self.gap:
+                further = values[later] + 6 * max(min(lags), self.gap)
+                best = self._lower(best, self.descend(self.moved(best.unit, later, further)))
         return best
 
     def _may_jump(self, local: Curvature) -> bool:
         """Whether a front rises within about a sample: its derivative is then missing or lopsided."""
         slopes = np.abs(local.jacobian[:, : len(self.fronts)][:, self.fronts])
-        return bool(np.any(np.abs(np.diff(slopes, axis=0)).sum(axis=0) >= 0.5 * slopes.sum(axis=0))) or self.problem.jumps
+        return (
+            bool(np.any(np.abs(np.diff(slopes, axis=0)).sum(axis=0) >= 0.5 * slopes.sum(axis=0)))
+            or self.problem.jumps
+        )
 
     def _hop(self, best: Candidate) -> Candidate:
         """Move each front by whole samples for as long as that helps."""
@@ -132,11 +151,17 @@ class Polisher:
         slope = columns.T @ residuals
         blocked = ((best.unit < ON_FACE) & (slope > 0)) | ((best.unit > 1 - ON_FACE) & (slope < 0))
         moving = self.free & ~blocked & ~np.asarray(held)
-        solved = jacobian[:, count:][:, (local.values[count:] > linear.low) & (local.values[count:] < linear.high)]
+        solved = jacobian[:, count:][
+            :, (local.values[count:] > linear.low) & (local.values[count:] < linear.high)
+        ]
         columns = columns[:, moving]
         if solved.size:
             basis = solved / np.maximum(np.linalg.norm(solved, axis=0), 1e-300)
             columns = columns - basis @ np.linalg.lstsq(basis, columns)[0]
         damping = 100 * best.cost / self.count * np.eye(moving.sum())
-        gain = slope[moving] @ np.linalg.lstsq(columns.T @ columns + damping, slope[moving])[0] if moving.any() else 0
+        gain = (
+            slope[moving] @ np.linalg.lstsq(columns.T @ columns + damping, slope[moving])[0]
+            if moving.any()
+            else 0
+        )
         return bool(gain < self.negligible(best.cost))

@@ -84,7 +84,9 @@ class Problem:
         linear = make_linear([u for u in self.unknowns if u.is_linear])
         return Objective(misfit or self.misfit, space, linear, np.asarray(np.sqrt(FLAT_COST / self.spread)))
 
-    def constrained(self, fix: Mapping[str, float], bounds: Bounds, order: Sequence[tuple[str, str]]) -> "Problem":
+    def constrained(
+        self, fix: Mapping[str, float], bounds: Bounds, order: Sequence[tuple[str, str]]
+    ) -> "Problem":
         """With the user's fixed values, bounds and order constraints."""
         by_name = {u.name: u for u in self.unknowns}
         if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in order):
@@ -100,7 +102,9 @@ class Problem:
             by_name[name] = dataclasses.replace(by_name[name], is_linear=False)
         for u in by_name.values():
             if not u.is_linear and not np.isfinite(u.high - u.low):
-                raise InputError(f"The search needs a range for {u.name}. Give bounds={{'{u.name}': (low, high)}}.")
+                raise InputError(
+                    f"The search needs a range for {u.name}. Give bounds={{'{u.name}': (low, high)}}."
+                )
         pairs = self.order + tuple((small, large) for small, large in order)
         return dataclasses.replace(self, unknowns=tuple(by_name.values()), order=pairs)
 
@@ -133,8 +137,8 @@ def _bounded(u: Unknown, limits: Any) -> Unknown:
     least, most = u.declaration.limits
     if low > high or high < least or low > most or (high == least and u.declaration.is_scale):
         raise InputError(
-            f"The bounds of {u.name}, {low:g} to {high:g}, leave it no possible value. Give the lower one first, "
-            f"within {least:g} to {most:g}."
+            f"The bounds of {u.name}, {low:g} to {high:g}, leave it no possible value. Give the lower one "
+            f"first, within {least:g} to {most:g}."
         )
     if not u.is_linear:
         # An open side keeps the range that was taken from the data, moved if it is in the way.
@@ -144,19 +148,24 @@ def _bounded(u: Unknown, limits: Any) -> Unknown:
         if high == np.inf or high >= most:
             high = u.high if np.isfinite(most) and u.high > low else max(u.high, low + width)
     low, high = max(low, least), min(high, most)
-    return dataclasses.replace(u, low=low, high=high, knee=low if u.declaration.is_scale and low > 0 else u.knee)
+    return dataclasses.replace(
+        u, low=low, high=high, knee=low if u.declaration.is_scale and low > 0 else u.knee
+    )
 
 
 def default_unknown(name: str, declaration: Declaration, hint: float, gap: float, span: float) -> Unknown:
     """A parameter with the range that a record of this length and sampling gap could show."""
-    low, high = declaration.bounds or {
-        "time": (gap / 100, 100 * span),
-        "delay": (0.0, span),
-        "rate": (0.01 / span, 100 / gap),
-        "fraction": (0.0, 1.0),
-        "positive": (1e-4, 1e4) if np.isnan(hint) else (hint / 1e4, hint * 1e4),
-        "real": (-np.inf, np.inf),
-    }[declaration.domain]
+    low, high = (
+        declaration.bounds
+        or {
+            "time": (gap / 100, 100 * span),
+            "delay": (0.0, span),
+            "rate": (0.01 / span, 100 / gap),
+            "fraction": (0.0, 1.0),
+            "positive": (1e-4, 1e4) if np.isnan(hint) else (hint / 1e4, hint * 1e4),
+            "real": (-np.inf, np.inf),
+        }[declaration.domain]
+    )
     if not low <= hint <= high and not np.isnan(hint):
         margin = 10.0 if declaration.is_scale else 1.0
         low, high = min(low, hint / margin), max(high, hint * margin)

@@ -74,13 +74,19 @@ def rank(fits: Sequence[Fit]) -> Ranking:
 
 
 def compare(
-    record: Record, models: Sequence[Model | str] | None = None, *, progress: Progress | None = None, **options: Any
+    record: Record,
+    models: Sequence[Model | str] | None = None,
+    *,
+    progress: Progress | None = None,
+    **options: Any,
 ) -> Ranking:
     """Fit several models and rank them; by default the named models that suit the record.
 
     `options` are those of `fit`. A fixed value, bound or order applies to each model that has the name.
     """
-    candidates = [as_model(model) for model in (suitable_models(record, options) if models is None else models)]
+    candidates = [
+        as_model(model) for model in (suitable_models(record, options) if models is None else models)
+    ]
     if not candidates:
         raise InputError("There is no model to compare. Give at least one.")
     names = [{*model.parameters, "gain", "baseline"} for model in candidates]
@@ -107,9 +113,24 @@ def compare(
 def suitable_models(record: Record, options: dict[str, Any]) -> list[str]:
     """Those that the kind of test and the number of readings can support."""
     between_probes = settle_test(record)[0].hold == "linear"
-    dispersion = ["dispersion_fixed_inlet"] if between_probes else ["dispersion_closed_closed", "dispersion_open_open"]
-    models = ["tank", "tanks", "delay >> tank", "delay >> tanks", *dispersion, "laminar", "two_region", "chest"]
+    dispersion = (
+        ["dispersion_fixed_inlet"] if between_probes else ["dispersion_closed_closed", "dispersion_open_open"]
+    )
+    models = [
+        "tank",
+        "tanks",
+        "delay >> tank",
+        "delay >> tanks",
+        *dispersion,
+        "laminar",
+        "two_region",
+        "chest",
+    ]
     if options.get("engine", "auto") != "auto":
         models.remove("laminar")
     readings = int(record.observed.sum())
-    return [m for m in models if m == "tank" or 2 * (len(as_model(m).parameters) + 2) <= max(readings, 8 * (readings > 4))]
+    return [
+        m
+        for m in models
+        if m == "tank" or 2 * (len(as_model(m).parameters) + 2) <= max(readings, 8 * (readings > 4))
+    ]

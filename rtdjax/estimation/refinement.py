@@ -39,7 +39,9 @@ class _Problem(eqx.Module):
 @eqx.filter_jit
 def _residuals(angle: Array, problem: _Problem) -> Array:
     # One Jacobian per evaluation, however often a method multiplies by it or transposes it.
-    return through_forward_mode(lambda both, _: both[0].objective.residuals(both[0].unit(both[1])), (problem, angle))
+    return through_forward_mode(
+        lambda both, _: both[0].objective.residuals(both[0].unit(both[1])), (problem, angle)
+    )
 
 
 def _cost(angle: Array, problem: _Problem) -> Array:
@@ -105,7 +107,11 @@ def _lbfgs(angle: Array, problem: _Problem, most_steps: Array) -> tuple[Array, A
         lower = optax.tree.get(state, "value")
         better = lower < value
         going = better & (value - lower > 1e-3 * _SMALLEST_GAIN * value)
-        return (jnp.where(better, angle + move, angle), jnp.where(better, lower, value), state), ~going
+        return (
+            jnp.where(better, angle + jnp.asarray(move), angle),
+            jnp.where(better, lower, value),
+            state,
+        ), ~going
 
     return _iterate(step, (angle, jnp.asarray(jnp.inf), solver.init(angle)), 5 * most_steps)[:2]
 
@@ -120,7 +126,11 @@ def _refine(method: str, problem: _Problem, angle: Array, most_steps: Array) -> 
 
 
 def refine(
-    objective: Objective, method: str, start: Float[np.ndarray, " searched"], moving: np.ndarray, most_steps: int
+    objective: Objective,
+    method: str,
+    start: Float[np.ndarray, " searched"],
+    moving: np.ndarray,
+    most_steps: int,
 ) -> Candidate:
     """Move the `moving` coordinates downhill from `start`. With none moving, this only prices it."""
     # On a face of the cube the angle has no slope, and could never leave.

@@ -104,7 +104,12 @@ class Fit:
         return self._propagate(value, gradient)
 
     def _propagate(self, value: Any, gradient: Mapping[str, Any], low: float = -np.inf) -> Estimate:
-        if not any(gradient.get(name, 0) != 0 for name in self.free_parameters) and np.isfinite(value):
+        moves = (
+            abs(gradient.get(name, 0) * self.values[name]) > 1e-13 * abs(value)
+            or (gradient.get(name, 0) != 0 and self.values[name] == 0)
+            for name in self.free_parameters
+        )
+        if not any(moves) and np.isfinite(value):
             depends = any(self.parameters[name].stderr == np.inf for name in self.free_parameters)
             return Estimate(float(value), 0.0, float(value), float(value), fixed=not depends)
         slopes = np.array([float(gradient.get(name, 0)) for name in self.free_parameters])
@@ -119,11 +124,15 @@ class Fit:
         """Readings minus fit, unweighted, for the readings that were fitted."""
         solved = self._require_data("Residuals")
         weighted = solved.assessment.optimum.curvature.residuals
-        return np.concatenate([-weighted[series.rows] / series.root_weights for series in solved.problem.series])
+        return np.concatenate(
+            [-weighted[series.rows] / series.root_weights for series in solved.problem.series]
+        )
 
     def _require_data(self, what: str) -> "Solved":
         if self._solved is None:
-            raise InputError(f"{what} need the data, which a saved result does not hold. Fit the record again.")
+            raise InputError(
+                f"{what} need the data, which a saved result does not hold. Fit the record again."
+            )
         return self._solved
 
     def to_dict(self) -> dict[str, Any]:

@@ -79,7 +79,8 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
             break
     if optimum is None:
         raise InputError(
-            "The model could not be simulated for any candidate. Check its equations, its fixed values and its bounds."
+            "The model could not be simulated for any candidate. Check its equations, its fixed values and "
+            "its bounds."
         )
     return optimum._replace(others=tuple(sorted(found, key=lambda candidate: candidate.cost)))
 
@@ -116,7 +117,9 @@ def _mutated(polisher: Polisher, best: Candidate, fresh: np.ndarray, rng: np.ran
     return space.locate(np.where(redrawn, np.array(space.values(fresh)).T, np.array(space.values(best.unit))))
 
 
-def _champions(polisher: Polisher, number: int, best: Candidate | None, rng: np.random.Generator) -> list[np.ndarray]:
+def _champions(
+    polisher: Polisher, number: int, best: Candidate | None, rng: np.random.Generator
+) -> list[np.ndarray]:
     """Islands evolve, and the best of each descends into its valley. The deepest few go on."""
     problem = polisher.problem
     rough, found = problem.objective(problem.rough(number)), []
@@ -128,13 +131,17 @@ def _champions(polisher: Polisher, number: int, best: Candidate | None, rng: np.
         if best is None:
             starts[1::2] = fresh[: _ISLANDS // 2]
         else:
-            starts[1::4], starts[::2] = fresh[: _ISLANDS // 4], _mutated(polisher, best, fresh[: _ISLANDS // 2], rng)
+            starts[1::4], starts[::2] = (
+                fresh[: _ISLANDS // 4],
+                _mutated(polisher, best, fresh[: _ISLANDS // 2], rng),
+            )
         found += map(Candidate, *descend_all(rough, starts, _ROUGH_STEPS))
     found.sort(key=lambda candidate: candidate.cost)
     chosen: list[Candidate] = []
     for candidate in found:
         alike = any(
-            np.max(np.abs(candidate.unit - other.unit)[polisher.free]) < 0.03 or candidate.cost < 1.001 * other.cost
+            np.max(np.abs(candidate.unit - other.unit)[polisher.free]) < 0.03
+            or candidate.cost < 1.001 * other.cost
             for other in chosen
         )
         if not alike and candidate.cost < (1.3 if number == 0 else 3) * found[0].cost + _ROUGHNESS:

@@ -64,14 +64,18 @@ class Space(eqx.Module):
             index = step[0]
             (low, high), bend = self._open_range(step, placed, np), self.curvature[index]
             share = np.clip((values[..., index] - low) / np.where(high > low, high - low, np.inf), 0, 1)
-            unit[..., index] = np.where(np.isnan(share), unit[..., index], np.log1p(share * np.expm1(bend)) / bend)
+            unit[..., index] = np.where(
+                np.isnan(share), unit[..., index], np.log1p(share * np.expm1(bend)) / bend
+            )
             placed[index] = _between(low, high, bend, unit[..., index], np)
         return np.clip(unit, 0, 1)
 
     def slopes(self, unit: np.ndarray) -> np.ndarray:
         """The derivative of each parameter (rows) along each axis of the cube (columns)."""
         nudge = 1e-6 * np.eye(len(unit))
-        return (np.array(self.values(unit + nudge)) - np.array(self.values(unit - nudge))).reshape(nudge.shape) / 2e-6
+        return (np.array(self.values(unit + nudge)) - np.array(self.values(unit - nudge))).reshape(
+            nudge.shape
+        ) / 2e-6
 
     def _open_range(self, step: tuple, values: list[Any], xp: Any) -> tuple[Any, Any]:
         index, above, before, after = step
@@ -93,7 +97,10 @@ def make_space(
 ) -> Space:
     """`order` holds pairs (smaller, larger); each group in `shared` adds up to at most 1."""
     index = {unknown.name: number for number, unknown in enumerate(unknowns)}
-    low, high = np.array([u.low for u in unknowns], dtype=float), np.array([u.high for u in unknowns], dtype=float)
+    low, high = (
+        np.array([u.low for u in unknowns], dtype=float),
+        np.array([u.high for u in unknowns], dtype=float),
+    )
     above = {number: [index[a] for a, b in order if index[b] == number] for number in index.values()}
     groups = {index[name]: [index[other] for other in group] for group in shared for name in group}
     sequence = _mapping_order(above, index)
@@ -103,15 +110,20 @@ def make_space(
             if high[other] < low[other]:
                 small, large = unknowns[other].name, unknowns[number].name
                 raise InputError(
-                    f"{small} must stay below {large}, which their bounds or fixed values rule out. Change one."
+                    f"{small} must stay below {large}, which their bounds or fixed values rule out. Change "
+                    "one."
                 )
     for group in shared:
         if sum(low[index[name]] for name in group) > 1 + 1e-12:
-            raise InputError(f"{' and '.join(group)} add up to more than 1. Lower their bounds or fixed values.")
+            raise InputError(
+                f"{' and '.join(group)} add up to more than 1. Lower their bounds or fixed values."
+            )
     steps = []
     for place, number in enumerate(sequence):
         group = groups.get(number, [])
-        before, after = (tuple(n for n in part if n in group) for part in (sequence[:place], sequence[place + 1 :]))
+        before, after = (
+            tuple(n for n in part if n in group) for part in (sequence[:place], sequence[place + 1 :])
+        )
         steps.append((number, tuple(above[number]), before, after))
     curvature = np.maximum(np.log1p((high - low) / np.array([u.knee for u in unknowns])), 1e-9)
     return Space(low, high, curvature, tuple(index), tuple(steps))

@@ -19,7 +19,15 @@ if TYPE_CHECKING:
     from rtdjax.estimation.subject import Subject
 
 FORMAT = 1
-_PLAIN = ("rmse", "n_samples", "converged", "sum_of_squares", "r_squared", "log_likelihood", "effective_samples")
+_PLAIN = (
+    "rmse",
+    "n_samples",
+    "converged",
+    "sum_of_squares",
+    "r_squared",
+    "log_likelihood",
+    "effective_samples",
+)
 
 
 def strict(value: Any) -> Any:
@@ -82,17 +90,23 @@ def load(path: str | os.PathLike[str], model: Any = None) -> "Fit":
     except OSError as error:
         raise InputError(f"Cannot open {path}: {error.strerror}.") from None
     except (ValueError, RecursionError):
-        raise InputError(f"{path} is not JSON, or is cut short. Give a file written by rtdjax fit --save.") from None
+        raise InputError(
+            f"{path} is not JSON, or is cut short. Give a file written by rtdjax fit --save."
+        ) from None
     if not isinstance(saved, dict) or type(saved.get("format")) is not int or saved["format"] < 1:
         raise InputError(f"{path} is not a saved rtdjax result: it has no format number.")
     if saved["format"] > FORMAT:
-        raise InputError(f"{path} has format {saved['format']}, and this rtdjax reads up to {FORMAT}. Upgrade rtdjax.")
+        raise InputError(
+            f"{path} has format {saved['format']}, and this rtdjax reads up to {FORMAT}. Upgrade rtdjax."
+        )
     try:
         return _from_dict(saved, model)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{path} is not a whole saved fit (missing or damaged: {shorten(error)}). Fit again.") from None
+        raise InputError(
+            f"{path} is not a whole saved fit (missing or damaged: {shorten(error)}). Fit again."
+        ) from None
 
 
 def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
@@ -103,7 +117,10 @@ def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
     def covariance(entry: dict[str, Any]) -> Covariance:
         count = len(entry["names"])
         shapes = {"matrix": (count,), "scales": (), "unseen": (count,), "doubts": (2, count, count)}
-        arrays = {key: np.array(entry[key], dtype=float).reshape(len(entry[key]), *shape) for key, shape in shapes.items()}
+        arrays = {
+            key: np.array(entry[key], dtype=float).reshape(len(entry[key]), *shape)
+            for key, shape in shapes.items()
+        }
         return Covariance(names=tuple(entry["names"]), freedom=entry["freedom"], **arrays)
 
     subject = _subject(saved, model)

@@ -41,7 +41,9 @@ class TracerOutlet(eqx.Module):
 
     def __call__(self, values: Values) -> Array:
         model = with_values(self.model, {name: values[name] for name in values_of(self.model)})
-        response = self.plan(model) if isinstance(self.plan, Screen) else outlet(model, self.plan, self.engine)
+        response = (
+            self.plan(model) if isinstance(self.plan, Screen) else outlet(model, self.plan, self.engine)
+        )
         return values["baseline"] + values["gain"] * response
 
 
@@ -67,11 +69,15 @@ def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffr
     for slot in slots(model):
         u = default_unknown(slot.name, slot.declaration, float(hints[slot.name]), gap, span)
         if slot.declaration.domain == "time":
-            u = dataclasses.replace(u, low=(low := min(u.low, gaps[gaps > 0].min() / 10, typical / 100)), knee=low)
+            u = dataclasses.replace(
+                u, low=(low := min(u.low, gaps[gaps > 0].min() / 10, typical / 100)), knee=low
+            )
         elif slot.declaration.domain == "delay":
             u = dataclasses.replace(u, knee=max(gap, min(typical, span / 10)))
         unknowns.append(dataclasses.replace(u, front_scale=2.0) if isinstance(slot.owner, Laminar) else u)
-    unknowns += [Unknown(name, Declaration("real"), -np.inf, np.inf, is_linear=True) for name in ("gain", "baseline")]
+    unknowns += [
+        Unknown(name, Declaration("real"), -np.inf, np.inf, is_linear=True) for name in ("gain", "baseline")
+    ]
 
     size = padded_size(len(time))
     plan = superposition(inlet, pad(time, size, repeat=True), MOST_PAIRS)
@@ -82,7 +88,9 @@ def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffr
     def rough(round_number: int) -> Misfit:
         if plan.evaluations <= _QUICK_ENOUGH and has_closed_form(model, tuple(inlet.sizes)):
             return exact
-        binned = screen(inlet, time, values, weights, *_screen_size(time, values, inlet, typical, round_number))
+        binned = screen(
+            inlet, time, values, weights, *_screen_size(time, values, inlet, typical, round_number)
+        )
         return Weighted(TracerOutlet(model, binned.screen), binned.means, np.sqrt(binned.weights))
 
     return Problem(
@@ -99,19 +107,27 @@ def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffr
 
 def _check_informative(record: Record, test: TracerTest, time: Any, values: Any, inlet: Inlet) -> None:
     if len(np.unique(time)) < 3:
-        raise InputError(f"The record has readings at only {len(np.unique(time))} times, and is too short to fit.")
+        raise InputError(
+            f"The record has readings at only {len(np.unique(time))} times, and is too short to fit."
+        )
     if np.ptp(values) == 0:
-        raise InputError(f"The outlet is flat: '{record.outlet_name}' is {values[0]:g} throughout. Check --outlet.")
+        raise InputError(
+            f"The outlet is flat: '{record.outlet_name}' is {values[0]:g} throughout. Check --outlet."
+        )
     if test.input == "measured" and np.ptp(record.inlet_samples()[1]) == 0:
         raise InputError(
-            f"The inlet is flat: '{record.inlet_name}' never changes. Check --inlet, or for a step at time zero "
-            "leave the inlet out and give --input step."
+            f"The inlet is flat: '{record.inlet_name}' never changes. Check --inlet, or for a step at time "
+            "zero leave the inlet out and give --input step."
         )
     if np.sum(time > inlet.times[0]) < 2:
-        raise InputError("The outlet readings end before the tracer goes in. Check --start, --window and the inlet.")
+        raise InputError(
+            "The outlet readings end before the tracer goes in. Check --start, --window and the inlet."
+        )
 
 
-def _screen_size(time: Any, values: Any, inlet: Inlet, typical: float, round_number: int) -> tuple[float, int]:
+def _screen_size(
+    time: Any, values: Any, inlet: Inlet, typical: float, round_number: int
+) -> tuple[float, int]:
     """Where the screen ends, and its harmonics. Odd rounds look at the record more finely."""
     start, end = inlet.times[0], time[-1]
     if inlet.times.size <= 2 and len(time) >= 60:
@@ -122,11 +138,15 @@ def _screen_size(time: Any, values: Any, inlet: Inlet, typical: float, round_num
     inside = (time >= start) & (time <= end)
     if inside.sum() < 3:
         return time[-1], _HARMONICS[0]
-    cycles = harmonics_needed(time[inside], values[inside]) * (end - start) / max(np.ptp(time[inside]), 1e-300)
+    cycles = (
+        harmonics_needed(time[inside], values[inside]) * (end - start) / max(np.ptp(time[inside]), 1e-300)
+    )
     wanted = PERIOD * cycles * (2 if round_number % 2 else 0.4)
     harmonics = next((count for count in _HARMONICS[: 2 + round_number % 2] if count >= wanted), None)
     if harmonics is None:
         harmonics = _HARMONICS[1 + round_number % 2]
         if inlet.times.size > 2:  # a long record repeats itself, so its beginning will do
-            end = min(end, max(time[inside][0], start) + max((end - start) * harmonics / wanted, 10 * typical))
+            end = min(
+                end, max(time[inside][0], start) + max((end - start) * harmonics / wanted, 10 * typical)
+            )
     return end, harmonics

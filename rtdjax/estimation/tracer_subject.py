@@ -26,9 +26,13 @@ if TYPE_CHECKING:
 
 
 class TracerSubject(Subject):
-    def __init__(self, model: Model, test: TracerTest, record: Record | None, mass: float | None = None) -> None:
+    def __init__(
+        self, model: Model, test: TracerTest, record: Record | None, mass: float | None = None
+    ) -> None:
         self.model, self.test, self.data, self.mass = model, test, record, mass
-        self.time_parameters = tuple(s.name for s in slots(model) if s.declaration.domain in ("time", "delay"))
+        self.time_parameters = tuple(
+            s.name for s in slots(model) if s.declaration.domain in ("time", "delay")
+        )
         if record is not None:
             self.time_unit, self.sources, self.notes = record.time_unit, record.sources, record.notes
             self.steps, self.warnings = record.steps, record.warnings
@@ -36,7 +40,9 @@ class TracerSubject(Subject):
             recovery(1.0, test.reference_flow, mass, test.input)
 
     @classmethod
-    def of(cls, model: Model, record: Record, reference_flow: float | None, mass: float | None) -> "TracerSubject":
+    def of(
+        cls, model: Model, record: Record, reference_flow: float | None, mass: float | None
+    ) -> "TracerSubject":
         return cls(model, *settle_test(record, reference_flow), mass)
 
     def problem(self) -> Problem:
@@ -75,12 +81,21 @@ class TracerSubject(Subject):
         if record.input is not None or record.duration is not None:
             return dataclasses.replace(test, input=record.input or "pulse", duration=record.duration)
         if test.input == "measured":
-            raise InputError("This model was fitted to a measured inlet. Give an inlet, or a record with an input.")
+            raise InputError(
+                "This model was fitted to a measured inlet. Give an inlet, or a record with an input."
+            )
         return test
 
     def predict(self, values: Mapping[str, Any], data: Any, inlet: Any) -> np.ndarray:
-        if isinstance(data, Record) and data.flow is not None and self.test.reference_flow is None and np.ptp(data.flow) != 0:
-            raise InputError("The fit was made without a flow, so it cannot follow one. Fit again with --flow.")
+        if (
+            isinstance(data, Record)
+            and data.flow is not None
+            and self.test.reference_flow is None
+            and np.ptp(data.flow) != 0
+        ):
+            raise InputError(
+                "The fit was made without a flow, so it cannot follow one. Fit again with --flow."
+            )
         response = np.asarray(outlet(self.fitted(values), self.plan(data, inlet), None))
         return values["baseline"] + values["gain"] * response
 
@@ -116,11 +131,13 @@ class TracerSubject(Subject):
         left = 0.0
         if self.test.input != "measured" and values["gain"] != 0 and np.any(change != 0):
             final = values["gain"] * (self.test.input == "step")
-            left = abs(change[-1] - final) / (np.abs(change).max() if self.test.input == "pulse" else abs(values["gain"]))
+            left = abs(change[-1] - final) / (
+                np.abs(change).max() if self.test.input == "pulse" else abs(values["gain"])
+            )
         if left > 0.1 or np.ptp(np.r_[time, inlet_of(self.data, self.test).times[0]]) < 1.2 * mean:
             said.append(
-                "The record is too short: it ends while much of the tracer is still inside, so the mean residence "
-                "time leans on the model's tail. Record for at least three times the mean."
+                "The record is too short: it ends while much of the tracer is still inside, so the mean "
+                "residence time leans on the model's tail. Record for at least three times the mean."
             )
         gap = float(np.percentile(np.diff(np.unique(time)), 25))
         lags = [s.name for s in slots(self.model) if s.declaration.domain == "time"]

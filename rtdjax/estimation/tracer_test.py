@@ -28,7 +28,9 @@ class TracerTest:
 
     def on_clock(self, record: Record, time: np.ndarray) -> np.ndarray:
         """Times as they would be at the reference flow."""
-        clock = throughput_clock(record, None if record.flow is None else self.reference_flow, self.reference_volume)
+        clock = throughput_clock(
+            record, None if record.flow is None else self.reference_flow, self.reference_volume
+        )
         return time if clock is None else clock(time)
 
 
@@ -40,7 +42,9 @@ def settle_test(record: Record, reference_flow: float | None = None) -> tuple[Tr
     if record.inlet is not None:
         test = TracerTest("measured", None, record.hold or guess_hold(record.inlet_samples()[1]), *references)
         if record.hold is None:
-            steps.append(f"Took the inlet as {'held' if test.hold == 'zero' else 'linear'} between samples (--hold).")
+            steps.append(
+                f"Took the inlet as {'held' if test.hold == 'zero' else 'linear'} between samples (--hold)."
+            )
         record = record.replace(hold=test.hold)
     else:
         kind, sure = record.input or "pulse", True
@@ -49,8 +53,8 @@ def settle_test(record: Record, reference_flow: float | None = None) -> tuple[Tr
             steps.append(f"Took the test for a {kind}, from the shape of the curve (--input).")
         if not sure:
             warnings.append(
-                "The curve only falls, as after a pulse into a stirred vessel but also in a washout. It was taken "
-                "for a pulse; if the feed was switched off instead, give --input washout."
+                "The curve only falls, as after a pulse into a stirred vessel but also in a washout. It "
+                "was taken for a pulse; if the feed was switched off instead, give --input washout."
             )
         test, record = TracerTest(kind, record.duration, None, *references), record.replace(input=kind)
     if clock is not None and np.ptp(clock.pace) > 0:

@@ -43,7 +43,11 @@ class Model(Parameterised):
     def __init_subclass__(cls, in_vocabulary: bool = True, **options: Any) -> None:
         super().__init_subclass__(**options)
         taken = VOCABULARY.get(keyword(cls))
-        if taken is not None and taken.__module__.startswith("rtdjax.") and taken.__module__ != cls.__module__:
+        if (
+            taken is not None
+            and taken.__module__.startswith("rtdjax.")
+            and taken.__module__ != cls.__module__
+        ):
             raise InputError(f"'{keyword(cls)}' is a built-in model. Give the class another name.")
         if in_vocabulary:
             VOCABULARY[keyword(cls)] = cls
@@ -67,7 +71,9 @@ class Model(Parameterised):
         require_values(self)
         return kernel(self, as_float(time), STEP)
 
-    def response(self, time: ArrayLike, inlet: ArrayLike, hold: str | None = None) -> Float[Array, " samples"]:
+    def response(
+        self, time: ArrayLike, inlet: ArrayLike, hold: str | None = None
+    ) -> Float[Array, " samples"]:
         """The outlet for an inlet sampled at `time`, from steady state at its first value.
 
         `hold` is "zero" or "linear"; by default zero for a valve-like signal, else linear.

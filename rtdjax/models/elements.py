@@ -81,7 +81,7 @@ class Laminar(LogElement):
         rates = np.exp(np.arange(-33.0, 3.8, 0.33))
         shares = rates**2 * np.exp(-rates)
 
-        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        def add(total: Array, node: Any) -> tuple[Array, None]:
             share, rate = node
             return total + share * rate / (rate + s * self.tau / 2), None
 

@@ -136,7 +136,9 @@ def _build(name: str, inner: list[Model], values: dict[str, Any]) -> Model:
             raise InputError("parallel takes fractions=[...] or numbered fractions, not both.")
         values = {"fractions": [values.get(key, float("nan")) for key in numbered]}
     if kind is Recycle and len(inner) not in (1, 2):
-        raise InputError("recycle takes one model, or two with the second on the way back: recycle(tank, delay).")
+        raise InputError(
+            "recycle takes one model, or two with the second on the way back: recycle(tank, delay)."
+        )
     if inner and kind not in (Parallel, Recycle):
         raise InputError(f"{name} holds no other model. Join models with >>, parallel(...) or recycle(...).")
-    return kind(*inner, **values)
+    return kind(*inner, **values)  # type: ignore

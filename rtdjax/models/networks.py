@@ -79,7 +79,7 @@ class Parallel(Model):
         if fraction is not None and fractions is not None:
             raise InputError("parallel takes fraction or fractions, not both.")
         free = len(branches) - 1
-        given = [np.nan] * free if fractions is None else list(fractions)
+        given: list[Any] = [np.nan] * free if fractions is None else list(fractions)
         given = given if fraction is None else [fraction]
         if len(given) not in (free, free + 1):
             raise InputError(
@@ -97,7 +97,9 @@ class Parallel(Model):
         return (*self.fractions, 1 - functools.reduce(operator.add, self.fractions))
 
     def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
-        terms = (f * branch.transfer_function(s) for f, branch in zip(self.shares(), self.branches, strict=True))
+        terms = (
+            f * branch.transfer_function(s) for f, branch in zip(self.shares(), self.branches, strict=True)
+        )
         return functools.reduce(operator.add, terms)
 
     def _parts(self) -> tuple[Model, ...]:
@@ -124,16 +126,22 @@ class Parallel(Model):
         """The multinomial sum over how many of the visits go to each branch from `index` on."""
         branch, share = self.branches[index], self.shares()[index]
         if index == len(self.branches) - 1:
-            weight = path.weight * power_times(*taken, (share + stop_gradient(jnp.abs(share) - share), visits))
+            weight = path.weight * power_times(
+                *taken, (share + stop_gradient(jnp.abs(share) - share), visits)
+            )
 
             def if_in_time(path: Path) -> Array:
-                return jax.lax.cond(path.is_in_time(), lambda: onward(path), lambda: jnp.zeros_like(path.time))
+                return jax.lax.cond(
+                    path.is_in_time(), lambda: onward(path), lambda: jnp.zeros_like(path.time)
+                )
 
             return branch._walk(path._replace(weight=weight), visits, if_in_time)
 
         def term(count: Array) -> Array:
             factors = (taken[0] + log_binomial(visits, count), *taken[1:], (share, count))
-            others = functools.partial(self._share_visits, index + 1, factors, visits=visits - count, onward=onward)
+            others = functools.partial(
+                self._share_visits, index + 1, factors, visits=visits - count, onward=onward
+            )
             return branch._walk(path, count, others)
 
         return sum_while(lambda count: count <= visits, term, path.time)

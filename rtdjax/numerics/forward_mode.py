@@ -53,8 +53,8 @@ def _wrap(function: Callable[[list[Array], Any], Any]) -> Callable[[list[Array],
                 for i, block in zip(moving, by_leaf, strict=True)
             ]
             for slope in by_point:
-                trailing = tuple(range(point_tangent.ndim, value.ndim))
-                terms.append(slope * jnp.expand_dims(point_tangent, trailing))
+                trailing = tuple(range(tangents[1].ndim, value.ndim))
+                terms.append(slope * jnp.expand_dims(tangents[1], trailing))
             return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
 
         jacobian, value = _wrap(with_jacobian)(*primals)

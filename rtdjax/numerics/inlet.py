@@ -56,7 +56,9 @@ def measured_inlet(times: ArrayLike, values: ArrayLike, hold: str | None) -> Inl
         raise InputError("The inlet has missing values. Leave those samples out, with their times.")
     if hold is None:
         if is_traced(values):
-            raise InputError("An inlet that is traced by JAX cannot be inspected. Give hold='zero' or 'linear'.")
+            raise InputError(
+                "An inlet that is traced by JAX cannot be inspected. Give hold='zero' or 'linear'."
+            )
         hold = guess_hold(np.asarray(values, dtype=float))
     check_choice("hold", hold, HOLDS)
     changes, gaps = xp.diff(levels), xp.diff(knots)

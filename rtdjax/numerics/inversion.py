@@ -50,7 +50,7 @@ def invert(log_transfer: LogTransfer, time: Float[Array, "*shape"], order: int) 
     longest = jnp.max(jnp.where(time > 0, stop_gradient(time), 1e-30), initial=1e-30)
     top = jnp.exp2(jnp.floor(jnp.log2(longest)) + 1)
     tops = (top * 0.5 ** np.arange(_OCTAVES))[:, None]
-    s = _NODES[None, :] / tops
+    s = jnp.asarray(_NODES)[None, :] / tops
     logs = log_transfer(s)
 
     onsets = stop_gradient((_LOG_NOTHING - logs[:, 0].real) / s[:, 0].real)

@@ -113,7 +113,10 @@ def stencil(position: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
 def read_grid(values: Array, nodes: Any, shares: Any) -> Array:
     """Interpolate with a `stencil`."""
     columns = zip(nodes.T, shares.T, strict=True)
-    return sum(values.at[node].get(mode="promise_in_bounds", wrap_negative_indices=False) * share for node, share in columns)  # type: ignore
+    return sum(
+        values.at[node].get(mode="promise_in_bounds", wrap_negative_indices=False) * share
+        for node, share in columns
+    )  # type: ignore
 
 
 def spread(inlet: Inlet, origin: float, spacing: float, size: int, width: int) -> dict[int, Any]:

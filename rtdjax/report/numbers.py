@@ -23,7 +23,9 @@ def number(value: float, error: float = math.nan) -> str:
 def error_text(estimate: "Estimate") -> str:
     if estimate.fixed:
         return "fixed"
-    return f"± {number(estimate.stderr, estimate.stderr)}" if math.isfinite(estimate.stderr) else "undetermined"
+    return (
+        f"± {number(estimate.stderr, estimate.stderr)}" if math.isfinite(estimate.stderr) else "undetermined"
+    )
 
 
 def interval_text(estimate: "Estimate") -> str:
@@ -47,7 +49,10 @@ def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:
     """Aligned columns; those in `right` are set to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     cells = (
-        [cell.rjust(width) if place in right else cell.ljust(width) for place, (cell, width) in enumerate(zip(row, widths, strict=True))]
+        [
+            cell.rjust(width) if place in right else cell.ljust(width)
+            for place, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
         for row in rows
     )
     return "\n".join("  ".join(row).rstrip() for row in cells)

@@ -42,8 +42,12 @@ def plot_fit(result: "Fit", path: FilePath | None = None) -> Figure:
     panels[-1].set_xlabel(time_label(subject.time_unit))
     summary = f"RMSE {result.rmse:.3g}" + ("" if result.converged else ", did not converge")
     if result.mean_residence_time is not None:
-        summary = f"mean residence time {in_a_line(result.mean_residence_time, subject.time_unit)};  {summary}"
-    figure.suptitle(f"{literal(subject.describe(result.values, 3), 118)}\n{literal(summary, 118)}", fontsize=9.5)
+        summary = (
+            f"mean residence time {in_a_line(result.mean_residence_time, subject.time_unit)};  {summary}"
+        )
+    figure.suptitle(
+        f"{literal(subject.describe(result.values, 3), 118)}\n{literal(summary, 118)}", fontsize=9.5
+    )
     return saved(figure, path, subject.sources)
 
 

@@ -35,7 +35,10 @@ _GAINS = {"pulse": "area under the curve", "measured": "change of outlet per cha
 
 
 def section(title: str, lines: Iterable[str]) -> list[str]:
-    wrapped = [textwrap.fill(line, WIDTH, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False) for line in lines]
+    wrapped = [
+        textwrap.fill(line, WIDTH, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False)
+        for line in lines
+    ]
     return ["\n".join([title, *wrapped])] if wrapped else []
 
 
@@ -48,7 +51,9 @@ def parameter_rows(result: "Fit") -> list[list[str]]:
     for name, estimate in result.parameters.items():
         unit = subject.time_unit if name in subject.time_parameters else ""
         meaning = meanings.get(name.rpartition(".")[2].rstrip("0123456789"), "")
-        rows.append([name, value_text(estimate), unit, error_text(estimate), interval_text(estimate), meaning])
+        rows.append(
+            [name, value_text(estimate), unit, error_text(estimate), interval_text(estimate), meaning]
+        )
     return rows if any(row[2] for row in rows[1:]) else [row[:2] + row[3:] for row in rows]
 
 
@@ -64,18 +69,28 @@ def headline_rows(result: "Fit") -> list[list[str]]:
     if result.mean_residence_time is not None:
         rows.append(["Mean residence time", in_a_line(result.mean_residence_time, subject.time_unit)])
     if (recovery := result.recovery) is not None:
-        rows.append(["Tracer recovered", in_a_line(type(recovery)(*(100 * x for x in recovery[:4]), recovery.fixed), "%")])
+        rows.append(
+            [
+                "Tracer recovered",
+                in_a_line(recovery.scaled(100), "%"),
+            ]
+        )
     return rows
 
 
 def note_lines(result: "Fit") -> list[str]:
-    lines = [f"at {note.time:.6g} {result._subject.time_unit}".rstrip() + f": {shorten(note.text, 200)}" for note in result.notes]
+    lines = [
+        f"at {note.time:.6g} {result._subject.time_unit}".rstrip() + f": {shorten(note.text, 200)}"
+        for note in result.notes
+    ]
     return lines if len(lines) <= 12 else [*lines[:10], f"and {len(lines) - 10} more, listed in the JSON"]
 
 
 def fit_text(result: "Fit", warnings: bool = True) -> str:
     parts = [table(headline_rows(result)), table(parameter_rows(result), right=[1])]
-    parts += section("Notes in the file", note_lines(result)) + section("What was assumed or done", result.steps)
+    parts += section("Notes in the file", note_lines(result)) + section(
+        "What was assumed or done", result.steps
+    )
     return "\n\n".join(parts + section("Warnings", result.warnings if warnings else ()))
 
 
@@ -86,7 +101,8 @@ def ranking_rows(ranking: "Ranking") -> list[list[str]]:
         rows.append(
             [
                 str(place),
-                one._subject.describe({name: math.nan for name in one.values}, 4) + ("" if one.converged else " (not converged)"),
+                one._subject.describe(dict.fromkeys(one.values, math.nan), 4)
+                + ("" if one.converged else " (not converged)"),
                 str(len(one.free_parameters)),
                 f"{one.rmse:.4g}",
                 f"{weight:.0%}",
@@ -98,12 +114,18 @@ def ranking_rows(ranking: "Ranking") -> list[list[str]]:
 
 def ranking_verdict(ranking: "Ranking") -> str:
     close = sum(weight > 0.1 * ranking.weights[0] for weight in ranking.weights)
-    return f"The data cannot tell the first {close} apart." if close > 1 else "The first is clearly the best of these."
+    return (
+        f"The data cannot tell the first {close} apart."
+        if close > 1
+        else "The first is clearly the best of these."
+    )
 
 
 def ranking_text(ranking: "Ranking", warnings: bool = True) -> str:
     heading = f"Models, best first, by their fit and their size. {ranking_verdict(ranking)}"
-    return "\n\n".join([heading, table(ranking_rows(ranking), right=[2, 3, 4]), fit_text(ranking.best, warnings)])
+    return "\n\n".join(
+        [heading, table(ranking_rows(ranking), right=[2, 3, 4]), fit_text(ranking.best, warnings)]
+    )
 
 
 def moments_text(estimate: "MomentEstimate", warnings: bool = True) -> str:
@@ -118,6 +140,13 @@ def moments_text(estimate: "MomentEstimate", warnings: bool = True) -> str:
     ]
     if estimate.recovery is not None:
         rows.append(["Tracer recovered", f"{number(100 * estimate.recovery)} %"])
-    models = [f"{name}({', '.join(f'{k}={v:.4g}' for k, v in values.items())})" for name, values in estimate.models.items()]
-    parts = [table(rows), *section("Models with this mean and variance", models), *section("What was assumed or done", estimate.steps)]
+    models = [
+        f"{name}({', '.join(f'{k}={v:.4g}' for k, v in values.items())})"
+        for name, values in estimate.models.items()
+    ]
+    parts = [
+        table(rows),
+        *section("Models with this mean and variance", models),
+        *section("What was assumed or done", estimate.steps),
+    ]
     return "\n\n".join(parts + section("Warnings", estimate.warnings if warnings else ()))

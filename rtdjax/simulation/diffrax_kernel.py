@@ -38,7 +38,9 @@ def diffrax_kernel(model: Model, time: Array, order: int, sizes: Sizes, toleranc
                 mixed = jax.jvp(lambda t: _read(steps, values, t), (scaled,), (jnp.ones_like(scaled),))[1]
             else:
                 mixed = _read(steps, values, scaled)
-            return jnp.where(lag >= 0, mixed * horizon ** (order - 1), 0) + direct * unmixed_response(lag, order)
+            return jnp.where(lag >= 0, mixed * horizon ** (order - 1), 0) + direct * unmixed_response(
+                lag, order
+            )
 
         taps = (outputs.T, system.taps.d, system.taps.delays)
         total, _ = jax.lax.scan(lambda total, one: (total + tap(*one), None), jnp.zeros_like(time), taps)

@@ -96,4 +96,4 @@ def joined(groups: list[Taps], states: int) -> Taps:
     c = jnp.concatenate([jnp.pad(group.c, ((0, 0), (0, states - group.c.shape[1]))) for group in groups])
     d = jnp.concatenate([group.d for group in groups])
     delays = jnp.concatenate([group.delays for group in groups])
-    return Taps(merge @ c, merge @ d, delays[merge.argmax(axis=1)], distinct)
+    return Taps(jnp.matmul(merge, c), jnp.matmul(merge, d), delays[merge.argmax(axis=1)], distinct)

@@ -63,7 +63,9 @@ def screen(
     nodes, shares = stencil(mean(position), width=2)
     shares *= np.exp(_DAMPING * nodes / cells) / spacing
     spectrum = _transform(inlet, origin, period, s) * np.sinc(np.arange(harmonics) / harmonics)
-    return Binned(Screen(np.append(s, 2 * s[0]), spectrum, inlet.level, nodes, shares), mean(values[used]), totals)
+    return Binned(
+        Screen(np.append(s, 2 * s[0]), spectrum, inlet.level, nodes, shares), mean(values[used]), totals
+    )
 
 
 def _transform(inlet: Inlet, origin: float, period: float, s: np.ndarray) -> np.ndarray:

@@ -44,5 +44,7 @@ def simulate(
         chosen = chosen.sized_for(model, times.max() - signal.times.min())
     result = outlet(model, superposition(signal, times.ravel()), chosen)
     if chosen is not None and not is_traced(result) and not np.all(np.isfinite(result)):
-        raise InputError("Diffrax could not solve this model. Loosen its tolerance, or use the default engine.")
+        raise InputError(
+            "Diffrax could not solve this model. Loosen its tolerance, or use the default engine."
+        )
     return result.reshape(times.shape)

@@ -1,0 +1,1 @@
+"""Right answers made without rtdjax, and the SciPy speed yardstick."""
