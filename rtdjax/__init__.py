@@ -17,6 +17,8 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
+    from rtdjax.analysis.reaction import Reaction, react, reacting_outlet
+    from rtdjax.data.experiment import Experiment
     from rtdjax.data.preparation import prepare
     from rtdjax.data.reading import read
     from rtdjax.data.record import Note, Record
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
         TwoRegion,
     )
     from rtdjax.models.elements import Delay, Laminar, Tank, Tanks
+    from rtdjax.models.equations import ODE
     from rtdjax.models.expression import parse_model
     from rtdjax.models.networks import Parallel, Recycle, Series
     from rtdjax.models.parameters import parameter
@@ -43,6 +46,8 @@ if TYPE_CHECKING:
     from rtdjax.simulation.simulate import simulate
 
 _EXPORTS = {
+    "analysis.reaction": "Reaction react reacting_outlet",
+    "data.experiment": "Experiment",
     "data.preparation": "prepare",
     "data.reading": "read",
     "data.record": "Note Record",
@@ -58,6 +63,7 @@ _EXPORTS = {
         "DispersionClosedClosed DispersionClosedOpen DispersionFixedInlet DispersionOpenOpen TwoRegion"
     ),
     "models.elements": "Delay Laminar Tank Tanks",
+    "models.equations": "ODE",
     "models.expression": "parse_model",
     "models.networks": "Parallel Recycle Series",
     "models.parameters": "parameter",

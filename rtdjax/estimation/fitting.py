@@ -1,25 +1,24 @@
 """`fit`: from a model and data to a result, with no starting guess."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike
 
-from rtdjax.data.record import Record
-from rtdjax.errors import InputError, check_choice, shorten
+from rtdjax.errors import InputError, check_choice
 from rtdjax.estimation.assessment import Assessment, assess
 from rtdjax.estimation.covariance import NOISE_MODELS
-from rtdjax.estimation.diagnosis import diagnose, noise_sentence
+from rtdjax.estimation.diagnosis import diagnose, listed, noise_sentence
+from rtdjax.estimation.linearity import with_linear_parameters
 from rtdjax.estimation.polish import Polisher
-from rtdjax.estimation.problem import Bounds, Problem
+from rtdjax.estimation.problem import Bounds, Problem, Trace
 from rtdjax.estimation.result import Fit
+from rtdjax.estimation.robust import check_loss, make_robust
 from rtdjax.estimation.search import Optimum, Progress, Settings
 from rtdjax.estimation.search import search as global_search
 from rtdjax.estimation.subject import Subject
-from rtdjax.estimation.tracer_subject import TracerSubject
-from rtdjax.models.expression import as_model
+from rtdjax.estimation.subjects import make_subject
 from rtdjax.simulation.engines import Diffrax, as_engine
 from rtdjax.version import __version__
 
@@ -30,16 +29,21 @@ class Solved(NamedTuple):
     problem: Problem
     polisher: Polisher
     assessment: Assessment
+    traces: tuple[Trace, ...]
 
 
 def fit(
     model: Any,
     record: Any,
     *,
-    fix: Mapping[str, float] | None = None,
+    fix: Mapping[str, Any] | None = None,
     bounds: Bounds | None = None,
     order: Sequence[tuple[str, str]] = (),
-    weights: ArrayLike | None = None,
+    weights: Any = None,
+    separate: Sequence[str] | None = None,
+    tie: Mapping[str, Callable[..., Any]] | None = None,
+    loss: str = "squares",
+    loss_scale: float | None = None,
     seed: int = 0,
     engine: str | Diffrax = "auto",
     search: str = "de",
@@ -54,12 +58,17 @@ def fit(
     """Fit a model to a record by least squares. Values in the model are hints; none is needed.
 
     Args:
-        model: A model, or an expression such as "delay >> tanks".
-        record: A `Record`.
-        fix: Values to hold, by name; "gain" and "baseline" are parameters too.
+        model: A flow model, an expression such as "delay >> tanks", an `ODE`, or a function.
+        record: A `Record` or an `Experiment`, or a list of them to fit together.
+        fix: Values to hold, by name; "gain" and "baseline" are parameters too. A list holds
+            one value for each experiment.
         bounds: (low, high) by name, with None for an open side.
         order: Pairs of names (smaller, larger).
         weights: One for each row, multiplying its squared residual: 1/variance, up to a factor.
+        separate: Parameters that each experiment has of its own; by default gain and baseline.
+        tie: Parameters that are functions of others, named by the functions' arguments.
+        loss: "squares", or "huber", "soft_l1" or "cauchy" to let wild readings count less.
+        loss_scale: The noise level for those losses; by default estimated from the residuals.
         seed: The same seed gives the same result.
         engine: "auto", "diffrax", or a `Diffrax` with settings.
         search: "de" for differential evolution, or "none" to refine hints and moments only.
@@ -73,35 +82,62 @@ def fit(
     """
     settings, chosen = Settings(seed, search, refine, max_steps, effort), as_engine(engine)
     check_choice("noise model", noise, NOISE_MODELS)
-    if not isinstance(record, Record):
-        raise InputError(
-            f"fit takes a Record, not {shorten(repr(record))}. Make one with rtdjax.read or rtdjax.Record."
-        )
-    if weights is not None:
-        record = record.replace(weights=weights)
-    subject = TracerSubject.of(as_model(model), record, reference_flow, mass)
-    constraints = (dict(fix or {}), dict(bounds or {}), list(order))
+    check_loss(loss, loss_scale)
+    given = {"engine": chosen, "weights": weights, "reference_flow": reference_flow, "mass": mass}
+    subject, fixed = make_subject(model, record, dict(fix or {}), separate, tie, **given)
+    options = dataclasses.asdict(settings) | {
+        "fix": fixed,
+        "bounds": dict(bounds or {}),
+        "order": list(order),
+    }
+    options |= {"engine": "auto" if chosen is None else "diffrax", "noise": noise, "mass": mass}
+    options |= {"loss": loss, "loss_scale": loss_scale}
 
-    problem = subject.problem().constrained(*constraints)
-    _check_enough_readings(problem)
-    polisher = Polisher(problem, refine, max_steps)
-    optimum = global_search(polisher, settings, progress)
-    found = dict(zip((u.name for u in problem.in_solving_order), optimum.curvature.values, strict=True))
-    if chosen is not None and (final := subject.final_problem(found, chosen)) is not None:
+    polisher, optimum = _optimise(subject, options, settings, progress)
+    if (stiff := subject.stiffer(optimum and _values_at(polisher, optimum))) is not None:
+        subject, (polisher, optimum) = stiff, _optimise(stiff, options, settings, progress)
+    if optimum is None:
+        raise InputError(
+            "The model could not be simulated for any candidate. Check its equations, its initial state, "
+            "its fixed values and its bounds."
+        )
+    if chosen is not None and (final := subject.final_problem(_values_at(polisher, optimum), chosen)):
         if progress is not None:
             progress(0.8, "refining with Diffrax")
-        problem = final.constrained(*constraints)
-        polisher = Polisher(problem, refine, max_steps)
+        polisher = polisher.on(dataclasses.replace(polisher.problem, misfit=final.misfit))
         start = polisher.descend(optimum.best.unit)
         if not np.isfinite(start.cost):
             raise InputError(
                 "Diffrax could not solve this model. Loosen its tolerance, or use the default engine."
             )
         optimum = Optimum(*polisher.polish(start), optimum.others)
-
-    options = dataclasses.asdict(settings) | dict(zip(("fix", "bounds", "order"), constraints, strict=True))
-    options |= {"engine": "auto" if chosen is None else "diffrax", "noise": noise, "mass": mass}
+    if polisher.problem.may_be_linear and (
+        linear := [u.name for u in polisher.problem.unknowns if u.is_linear and not u.is_fixed]
+    ):
+        subject.steps += (f"Solved directly for {listed(linear)}, in which the model is linear.",)
+    if loss != "squares":
+        polisher, optimum, said = make_robust(polisher, optimum, loss, loss_scale)
+        subject.steps += (said,)
     return conclude(subject, polisher, optimum, options)
+
+
+def posed(subject: Subject, options: Mapping[str, Any]) -> Problem:
+    """The subject's problem under the user's constraints."""
+    problem = subject.problem().constrained(options["fix"], options["bounds"], options["order"])
+    _check_informative(problem)
+    return with_linear_parameters(problem).with_ranges()
+
+
+def _optimise(
+    subject: Subject, options: Mapping[str, Any], settings: Settings, progress: Progress | None
+) -> tuple[Polisher, Optimum | None]:
+    polisher = Polisher(posed(subject, options), settings.refine, settings.max_steps)
+    return polisher, global_search(polisher, settings, progress)
+
+
+def _values_at(polisher: Polisher, optimum: Optimum) -> dict[str, float]:
+    names = (u.name for u in polisher.problem.in_solving_order)
+    return dict(zip(names, optimum.curvature.values, strict=True))
 
 
 def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: dict[str, Any]) -> Fit:
@@ -109,7 +145,8 @@ def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: di
     problem = polisher.problem
     assessment = assess(problem, polisher, optimum, options["noise"] == "auto")
     errors, weighted = assessment.errors, assessment.optimum.curvature.residuals
-    plain = np.concatenate([weighted[series.rows] / series.root_weights for series in problem.series])
+    traces = problem.traces(weighted)
+    plain = np.concatenate([trace.measured - trace.fitted for trace in traces])
     noise_steps = (
         noise_sentence(s.name, noise) for s, noise in zip(problem.series, errors.noise, strict=True)
     )
@@ -138,12 +175,14 @@ def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: di
             "gauss_newton": errors.gauss_newton,
         },
         _subject=subject,
-        _solved=Solved(problem, polisher, assessment),
+        _solved=Solved(problem, polisher, assessment, traces),
     )
     return subject.completed(result)
 
 
-def _check_enough_readings(problem: Problem) -> None:
+def _check_informative(problem: Problem) -> None:
+    if problem.spread == 0:
+        raise InputError("The readings are flat, so there is nothing to fit. Check the outputs.")
     free, readings = sum(not u.is_fixed for u in problem.unknowns), len(problem.rows)
     if readings <= free:
         raise InputError(

@@ -22,6 +22,7 @@ class Linear(eqx.Module):
 
     low: Any
     high: Any
+    anchor: Any
     names: tuple[str, ...] = eqx.field(static=True)
     bounded: tuple[int, ...] = eqx.field(static=True)
 
@@ -32,7 +33,13 @@ def make_linear(unknowns: Sequence[Unknown]) -> Linear:
         np.array([u.high for u in unknowns], dtype=float),
     )
     bounded = np.flatnonzero((low < high) & (np.isfinite(low) | np.isfinite(high)))
-    return Linear(low, high, tuple(u.name for u in unknowns), tuple(bounded.tolist()))
+    return Linear(
+        low,
+        high,
+        np.array([u.anchor for u in unknowns]),
+        tuple(u.name for u in unknowns),
+        tuple(bounded.tolist()),
+    )
 
 
 class Objective(eqx.Module):
@@ -54,8 +61,10 @@ class Objective(eqx.Module):
             return self.scale * self.misfit(values | dict(zip(linear.names, coefficients, strict=True)))
 
         directions = np.eye(len(linear.names))
-        offset, change = jax.linearize(residuals, *np.zeros(len(directions)))
-        coefficients, remainder = _bounded_least_squares([change(*row) for row in directions], offset, linear)
+        anchored, change = jax.linearize(residuals, *linear.anchor)
+        columns = [change(*row) for row in directions]
+        offset = anchored - sum(column * value for column, value in zip(columns, linear.anchor, strict=True))
+        coefficients, remainder = _bounded_least_squares(columns, offset, linear)
         return values | dict(zip(linear.names, coefficients, strict=True)), remainder
 
     def residuals(self, unit: Float[Array, " searched"]) -> Float[Array, " residuals"]:

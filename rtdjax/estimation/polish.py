@@ -28,11 +28,17 @@ class Polisher:
         self.gap = float(np.median(gaps[gaps > 0])) if np.any(gaps > 0) else 0.0
         self.count = len(problem.rows)
 
+    def on(self, problem: Problem) -> "Polisher":
+        return Polisher(problem, self.method, self.max_steps)
+
     def negligible(self, cost: float) -> float:
         """A change of cost worth a tenth of a standard error."""
         return 0.01 * cost / self.count + PERFECT
 
     def descend(self, start: np.ndarray, held: np.ndarray | bool = False) -> Candidate:
+        if not self.free.size:  # every parameter is linear
+            residuals = self.objective.scale * curvature(self.objective, start).residuals
+            return Candidate(start, float(np.nan_to_num(residuals @ residuals, nan=np.inf)))
         moving = self.free & ~np.asarray(held)
         return refine(self.objective, self.method, start, moving, self.max_steps if moving.any() else 1)
 
@@ -54,7 +60,7 @@ class Polisher:
         for cycle in range(cycles):
             best = self._onto_faces(best)
             local = curvature(self.objective, best.unit)
-            if self._may_jump(local) and (hopped := self._hop(best)) is not best:
+            if self._may_jump(local) and (hopped := self.hop(best)) is not best:
                 best = self._onto_faces(hopped)
                 local = curvature(self.objective, best.unit)
             if self._is_level(best, local, held=False):
@@ -114,7 +120,7 @@ class Polisher:
             or self.problem.jumps
         )
 
-    def _hop(self, best: Candidate) -> Candidate:
+    def hop(self, best: Candidate) -> Candidate:
         """Move each front by whole samples for as long as that helps."""
         for _ in range(20 if self.fronts.any() and best.cost > PERFECT else 0):
             values = self.objective.space.values(best.unit)

@@ -28,6 +28,17 @@ class Series(NamedTuple):
     values: np.ndarray
     root_weights: np.ndarray
     rows: np.ndarray
+    # As they were measured, where `values` have been transformed.
+    measured: np.ndarray
+
+
+class Trace(NamedTuple):
+    """One output of one experiment, as measured and as fitted."""
+
+    name: str
+    time: np.ndarray
+    measured: np.ndarray
+    fitted: np.ndarray
 
 
 class Weighted(eqx.Module):
@@ -45,10 +56,10 @@ class Weighted(eqx.Module):
 @dataclasses.dataclass(frozen=True)
 class Problem:
     unknowns: tuple[Unknown, ...]
-    misfit: Misfit
+    misfit: Weighted
     series: tuple[Series, ...]
     # A cheaper misfit for each round of the global search.
-    rough: Callable[[int], Misfit]
+    rough: Callable[[int], Weighted]
     # Plausible values for this many candidates, by name; NaN leaves one to chance.
     guesses: Callable[[np.random.Generator, int], dict[str, np.ndarray]] = lambda rng, count: {}
     order: tuple[tuple[str, str], ...] = ()
@@ -57,6 +68,10 @@ class Problem:
     jumps: bool = False
     # From the times of the readings to the time that the model runs on.
     clock: Callable[[np.ndarray], np.ndarray] = np.asarray
+    # Undoes the mixing of outputs by a weight matrix.
+    unmix: Callable[[np.ndarray], np.ndarray] = np.asarray
+    # Whether to look for linear parameters beyond those marked so.
+    may_be_linear: bool = False
 
     @property
     def searched(self) -> list[Unknown]:
@@ -84,6 +99,36 @@ class Problem:
         linear = make_linear([u for u in self.unknowns if u.is_linear])
         return Objective(misfit or self.misfit, space, linear, np.asarray(np.sqrt(FLAT_COST / self.spread)))
 
+    def with_readings(self, readings: np.ndarray, root_weights: np.ndarray) -> "Problem":
+        """For other readings or weights on the same samples, which needs no new compilation."""
+        series = (
+            one._replace(values=readings[one.rows], root_weights=root_weights[one.rows])
+            for one in self.series
+        )
+        return dataclasses.replace(
+            self, misfit=Weighted(self.misfit.predictor, readings, root_weights), series=tuple(series)
+        )
+
+    def traces(self, residuals: np.ndarray) -> tuple[Trace, ...]:
+        roots = self.misfit.root_weights
+        fitted = self.unmix(self.misfit.readings + residuals / np.where(roots > 0, roots, 1))
+        return tuple(Trace(one.name, one.time, one.measured, fitted[one.rows]) for one in self.series)
+
+    def with_ranges(self) -> "Problem":
+        """Every searched parameter needs a range. A hint can stand in for an open side."""
+        unknowns = []
+        for u in self.unknowns:
+            if not u.is_linear and not np.isfinite(u.high - u.low):
+                if np.isnan(u.hint) or u.hint == 0:
+                    raise InputError(
+                        f"The search needs a range for {u.name}. Give bounds={{'{u.name}': (low, high)}}."
+                    )
+                centre, reach = float(np.clip(u.hint, u.low, u.high)), 10 * abs(u.hint)
+                u = dataclasses.replace(u, low=max(u.low, centre - reach), high=min(u.high, centre + reach))
+            wide = u.declaration.domain == "real" and 0 < 30 * u.low < u.high < np.inf
+            unknowns.append(dataclasses.replace(u, knee=u.low) if wide else u)
+        return dataclasses.replace(self, unknowns=tuple(unknowns))
+
     def constrained(
         self, fix: Mapping[str, float], bounds: Bounds, order: Sequence[tuple[str, str]]
     ) -> "Problem":
@@ -100,11 +145,6 @@ class Problem:
             by_name[name] = _fixed(by_name[name], value, name in bounds)
         for name in {name for pair in order for name in pair}:
             by_name[name] = dataclasses.replace(by_name[name], is_linear=False)
-        for u in by_name.values():
-            if not u.is_linear and not np.isfinite(u.high - u.low):
-                raise InputError(
-                    f"The search needs a range for {u.name}. Give bounds={{'{u.name}': (low, high)}}."
-                )
         pairs = self.order + tuple((small, large) for small, large in order)
         return dataclasses.replace(self, unknowns=tuple(by_name.values()), order=pairs)
 

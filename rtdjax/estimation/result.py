@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
@@ -19,6 +20,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from rtdjax.estimation.fitting import Solved
+
+
+@eqx.filter_jit
+def _evaluate(predictor: Callable[[dict[str, Any]], Any], values: dict[str, Any]) -> Any:
+    return predictor(values)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -115,18 +121,15 @@ class Fit:
         slopes = np.array([float(gradient.get(name, 0)) for name in self.free_parameters])
         return self._covariances["reported"].estimate(float(value), slopes, (low, np.inf))
 
-    def predict(self, data: Record | ArrayLike | Any = None, inlet: ArrayLike | None = None) -> Any:
+    def predict(self, data: Record | ArrayLike | Any = None, inlet: Any = None) -> Any:
         """The fitted outlet: for the fitted record, for another record, or at some times with an inlet."""
-        return self._subject.predict(self.values, data, inlet)
+        values = {name: np.asarray(value) for name, value in self.values.items()}
+        return jax.tree.map(np.asarray, _evaluate(self._subject.predictor(data, inlet), values))
 
     @property
     def residuals(self) -> np.ndarray:
         """Readings minus fit, unweighted, for the readings that were fitted."""
-        solved = self._require_data("Residuals")
-        weighted = solved.assessment.optimum.curvature.residuals
-        return np.concatenate(
-            [-weighted[series.rows] / series.root_weights for series in solved.problem.series]
-        )
+        return np.concatenate([one.measured - one.fitted for one in self._require_data("Residuals").traces])
 
     def _require_data(self, what: str) -> "Solved":
         if self._solved is None:

@@ -50,14 +50,14 @@ class Optimum(NamedTuple):
     others: tuple[Candidate, ...]
 
 
-def search(polisher: Polisher, settings: Settings, progress: Progress | None = None) -> Optimum:
+def search(polisher: Polisher, settings: Settings, progress: Progress | None = None) -> Optimum | None:
     """Rounds go on until the residuals are mere noise, or further rounds find nothing better."""
     tell = progress or (lambda done, doing: None)
     rng = np.random.default_rng(settings.seed)
     problem = polisher.problem
     found: list[Candidate] = []
     optimum, fruitless = None, 0
-    global_search = settings.search != "none" and polisher.free.any()
+    global_search = settings.search != "none" and bool(polisher.free.any())
     rounds = _MOST_ROUNDS * settings.effort if global_search else 1
     for number in range(rounds):
         tell(1 - 0.5**number, f"searching, round {number + 1}")
@@ -77,12 +77,7 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
         explained = _is_noise(problem, optimum) and number + 1 >= settings.effort
         if explained or fruitless >= settings.effort * np.clip(polisher.free.sum() - 2, 1, 3):
             break
-    if optimum is None:
-        raise InputError(
-            "The model could not be simulated for any candidate. Check its equations, its fixed values and "
-            "its bounds."
-        )
-    return optimum._replace(others=tuple(sorted(found, key=lambda candidate: candidate.cost)))
+    return optimum and optimum._replace(others=tuple(sorted(found, key=lambda candidate: candidate.cost)))
 
 
 def _has_hints(problem: Problem) -> bool:

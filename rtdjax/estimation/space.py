@@ -29,6 +29,8 @@ class Unknown:
     is_linear: bool = False
     # For a parameter that moves a front along the samples: its change per unit of time moved.
     front_scale: float = 0.0
+    # For a linear one: where to take its slope. An adaptive solver needs a lifelike value.
+    anchor: float = 0.0
 
     @property
     def is_fixed(self) -> bool:

@@ -68,6 +68,7 @@ def to_dict(result: "Fit") -> dict[str, Any]:
             "notes": result.notes,
             "time_unit": subject.time_unit,
             "test": subject.to_dict(),
+            **({"experiments": each} if (each := subject.experiments(result.values)) else {}),
             "options": result.options,
             "data": {"sources": subject.sources, "sha256": result.data_hash},
             "noise": [dataclasses.asdict(noise) for noise in result.noise],
@@ -140,7 +141,7 @@ def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
         _covariances={kind: covariance(entry) for kind, entry in saved["covariance"].items()},
         _subject=subject,
     )
-    subject.fitted(result.values)
+    subject.describe(result.values, 4)  # fails on a missing parameter
     return result
 
 
@@ -153,9 +154,25 @@ def _estimate(entry: dict[str, Any]) -> "Estimate":
 
 
 def _subject(saved: dict[str, Any], model: Any) -> "Subject":
+    from rtdjax.estimation.equation_subject import EquationSubject
+    from rtdjax.estimation.joint_subject import JointSubject, SavedLinks
     from rtdjax.estimation.tracer_subject import TracerSubject
     from rtdjax.estimation.tracer_test import TracerTest
     from rtdjax.models.expression import as_model
+    from rtdjax.simulation.engines import Diffrax
 
-    test = {key: value for key, value in saved["test"].items() if key != "kind"}
-    return TracerSubject(as_model(saved["model"] if model is None else model), TracerTest(**test), None)
+    test = saved["test"]
+    if test["kind"] == "joint":
+        tied = tuple(tuple(one["tied"].items()) for one in saved["experiments"])
+        parts = [_subject(one, model) for one in saved["experiments"]]
+        return JointSubject(parts, SavedLinks(frozenset(test["separate"]), (), tied), test["alone"])
+    if test["kind"] == "equations":
+        subject = EquationSubject(model, None, Diffrax(solver=test["solver"]), test)
+        if subject.saved["parameters"] != test["parameters"]:
+            raise InputError(
+                f"The result was saved with a model whose parameters are {', '.join(test['parameters'])}. "
+                "Give that model."
+            )
+        return subject
+    arguments = {key: value for key, value in test.items() if key != "kind"}
+    return TracerSubject(as_model(saved["model"] if model is None else model), TracerTest(**arguments), None)

@@ -1,7 +1,7 @@
 """A model together with the data it is fitted to. `fit` knows nothing else of either."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from rtdjax.data.record import Note
@@ -36,7 +36,16 @@ class Subject(abc.ABC):
         """The model with these values."""
 
     @abc.abstractmethod
-    def predict(self, values: Mapping[str, Any], data: Any, inlet: Any) -> Any: ...
+    def predictor(self, data: Any = None, inlet: Any = None) -> Callable[[dict[str, Any]], Any]:
+        """A module that gives the outputs for some parameters; by default for the fitted data."""
+
+    def stiffer(self, values: Mapping[str, float] | None) -> "Subject | None":
+        """With an implicit solver, if the explicit one struggled at these values or found none."""
+        return None
+
+    def experiments(self, values: Mapping[str, float]) -> list[dict[str, Any]]:
+        """What a saved result keeps of each experiment of a joint fit."""
+        return []
 
     @abc.abstractmethod
     def describe(self, values: Mapping[str, float], digits: int) -> str: ...

@@ -12,13 +12,13 @@ from rtdjax.data.record import Record
 from rtdjax.data.signals import end_levels, noise_level, running_median
 from rtdjax.errors import InputError
 from rtdjax.estimation.first_guesses import first_guesses, typical_time
-from rtdjax.estimation.objective import Misfit, Values
+from rtdjax.estimation.objective import Values
 from rtdjax.estimation.problem import Problem, Series, Weighted, default_unknown, model_constraints
 from rtdjax.estimation.space import Unknown
 from rtdjax.estimation.tracer_test import TracerTest
 from rtdjax.models.base import Model, has_closed_form
 from rtdjax.models.elements import Laminar
-from rtdjax.models.parameters import Declaration, slots, values_of, with_values
+from rtdjax.models.parameters import Declaration, slots, taking, values_of
 from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE, Inlet, ideal_inlet, measured_inlet
 from rtdjax.numerics.superposition import Superposition, superposition
@@ -40,7 +40,7 @@ class TracerOutlet(eqx.Module):
     engine: Diffrax | None = eqx.field(static=True, default=None)
 
     def __call__(self, values: Values) -> Array:
-        model = with_values(self.model, {name: values[name] for name in values_of(self.model)})
+        model = taking(self.model, values)
         response = (
             self.plan(model) if isinstance(self.plan, Screen) else outlet(model, self.plan, self.engine)
         )
@@ -85,7 +85,7 @@ def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffr
     exact = Weighted(TracerOutlet(model, plan), readings, root_weights)
 
     @functools.cache
-    def rough(round_number: int) -> Misfit:
+    def rough(round_number: int) -> Weighted:
         if plan.evaluations <= _QUICK_ENOUGH and has_closed_form(model, tuple(inlet.sizes)):
             return exact
         binned = screen(
@@ -96,7 +96,7 @@ def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffr
     return Problem(
         tuple(unknowns),
         exact if engine is None else Weighted(TracerOutlet(model, plan, engine), readings, root_weights),
-        (Series(record.outlet_name, clock_time, values, np.sqrt(weights), np.arange(len(time))),),
+        (Series(record.outlet_name, clock_time, values, np.sqrt(weights), np.arange(len(time)), values),),
         rough,
         functools.partial(first_guesses, model, record, typical, gap),
         jumps=SPIKE in inlet.sizes,

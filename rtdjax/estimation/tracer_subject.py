@@ -12,13 +12,13 @@ from rtdjax.errors import InputError
 from rtdjax.estimation.moment_method import recovery
 from rtdjax.estimation.problem import Problem
 from rtdjax.estimation.subject import Subject
-from rtdjax.estimation.tracer_problem import inlet_of, tracer_problem
+from rtdjax.estimation.tracer_problem import TracerOutlet, inlet_of, tracer_problem
 from rtdjax.estimation.tracer_test import TracerTest, settle_test
 from rtdjax.models.base import Model, cumulants
-from rtdjax.models.parameters import slots, values_of, with_values
+from rtdjax.models.parameters import slots, taking, values_of, with_values
 from rtdjax.numerics.program import program
 from rtdjax.numerics.superposition import Superposition, superposition
-from rtdjax.simulation.engines import Diffrax, outlet
+from rtdjax.simulation.engines import Diffrax
 from rtdjax.simulation.simulate import simulate
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class TracerSubject(Subject):
         return tracer_problem(self.model, self.data, self.test, sized)
 
     def fitted(self, values: Mapping[str, Any]) -> Model:
-        return with_values(self.model, {name: values[name] for name in values_of(self.model)})
+        return taking(self.model, values)
 
     def plan(self, data: Any = None, inlet: Any = None) -> Superposition:
         """For a record; or for times, with this inlet or else the fitted test's."""
@@ -86,7 +86,7 @@ class TracerSubject(Subject):
             )
         return test
 
-    def predict(self, values: Mapping[str, Any], data: Any, inlet: Any) -> np.ndarray:
+    def predictor(self, data: Any = None, inlet: Any = None) -> TracerOutlet:
         if (
             isinstance(data, Record)
             and data.flow is not None
@@ -96,11 +96,12 @@ class TracerSubject(Subject):
             raise InputError(
                 "The fit was made without a flow, so it cannot follow one. Fit again with --flow."
             )
-        response = np.asarray(outlet(self.fitted(values), self.plan(data, inlet), None))
-        return values["baseline"] + values["gain"] * response
+        return TracerOutlet(self.model, self.plan(data, inlet))
 
     def describe(self, values: Mapping[str, float], digits: int) -> str:
-        return self.fitted(values).expression(digits)
+        return with_values(self.model, {name: values[name] for name in values_of(self.model)}).expression(
+            digits
+        )
 
     def describe_test(self) -> str:
         return self.test.describe(self.time_unit)

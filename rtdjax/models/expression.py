@@ -11,6 +11,7 @@ from rtdjax.errors import InputError, shorten, unknown
 from rtdjax.models import chests, dispersion, elements  # noqa: F401  (they fill the vocabulary)
 from rtdjax.models.base import VOCABULARY, Model
 from rtdjax.models.networks import Parallel, Recycle, Series
+from rtdjax.models.parameters import require_values
 
 MOST_NESTING = 50
 MOST_PARTS = 200
@@ -35,6 +36,13 @@ def as_model(model: Model | str) -> Model:
             f"Expected a model such as Tanks() or an expression such as 'tanks', not {shorten(repr(model))}."
         )
     return model
+
+
+def known_model(model: Any) -> Model:
+    """A flow model with all its values, from itself, its expression or its fit."""
+    network = as_model(model if isinstance(model, Model) else getattr(model, "model", model))
+    require_values(network)
+    return network
 
 
 class _Parser:

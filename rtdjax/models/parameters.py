@@ -148,6 +148,11 @@ def with_values(model: M, values: Mapping[str, Any]) -> M:
     return jax.tree.unflatten(structure, leaves)
 
 
+def taking(model: M, values: Mapping[str, Any]) -> M:
+    """A copy of the model with those of the values that are its own."""
+    return with_values(model, {slot.name: values[slot.name] for slot in slots(model) if slot.name in values})
+
+
 def require_values(model: Any) -> None:
     missing = [
         name

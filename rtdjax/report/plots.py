@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def plot_fit(result: "Fit", path: FilePath | None = None) -> Figure:
     """For each series its readings with the fit, and below them the residuals."""
-    series, subject = result._require_data("Plots").problem.series, result._subject
+    series, subject = result._require_data("Plots").traces, result._subject
     record = result.data if isinstance(result.data, Record) else None
     has_inlet = record is not None and record.inlet is not None
     heights = [1.0] * has_inlet + [3.0, 1.1] * len(series)
@@ -25,16 +25,15 @@ def plot_fit(result: "Fit", path: FilePath | None = None) -> Figure:
     panels = list(figure.subplots(len(heights), height_ratios=heights, sharex=True))
     if record is not None and has_inlet:
         _draw_inlet(panels.pop(0), record)
-    residuals = np.split(result.residuals, np.cumsum([len(one.time) for one in series])[:-1])
-    for one, misses, above, below in zip(series, residuals, panels[::2], panels[1::2], strict=True):
-        time, fitted = one.time, one.values - misses
+    for one, above, below in zip(series, panels[::2], panels[1::2], strict=True):
+        time, fitted = one.time, one.fitted
         if record is not None and len(time) < 400:
             time = np.union1d(time, np.linspace(time[0], time[-1], 600))
             fitted = result.predict(time)
         shown = thinned(fitted)
-        dots(above, one.time, one.values, label="measured")
+        dots(above, one.time, one.measured, label="measured")
         above.plot(time[shown], fitted[shown], color=FIT, linewidth=1.6, label="fit")
-        dots(below, one.time, misses)
+        dots(below, one.time, one.measured - one.fitted)
         below.axhline(0, color=FIT, linewidth=1)
         tidy(above, y=literal(one.name, 40))
         tidy(below, y="residual")

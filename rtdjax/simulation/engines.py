@@ -22,16 +22,20 @@ class Diffrax:
     """The Diffrax engine with settings of your own; `engine="diffrax"` takes the defaults.
 
     `solver` and `max_steps` apply to ODE models: "auto", "stiff", "nonstiff" or a Diffrax solver.
+    So does `adjoint`: "forward" suits a few parameters and gives Hessians; "reverse" suits many,
+    as in a neural network.
     """
 
     tolerance: float = 1e-9
     solver: Any = "auto"
     max_steps: int = 100_000
+    adjoint: str = "forward"
     sizes: Sizes | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.solver, str):
             check_choice("solver", self.solver, ("auto", "stiff", "nonstiff"))
+        check_choice("adjoint", self.adjoint, ("forward", "reverse"))
         if not 1e-14 <= self.tolerance < 1:
             raise InputError(f"The tolerance must be between 1e-14 and 1, not {self.tolerance}.")
 

@@ -1,10 +1,13 @@
 """The outlet of a flow model for any kind of tracer test."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from rtdjax.errors import InputError
 from rtdjax.models.base import Model
+from rtdjax.models.equations import ODE
 from rtdjax.models.expression import as_model
 from rtdjax.models.parameters import require_values
 from rtdjax.numerics.arrays import array_module, is_traced
@@ -14,11 +17,11 @@ from rtdjax.simulation.engines import Diffrax, as_engine, outlet
 
 
 def simulate(
-    model: Model | str,
+    model: Model | ODE | str,
     time: ArrayLike,
-    inlet: ArrayLike | None = None,
+    inlet: Any = None,
     *,
-    hold: str | None = None,
+    hold: Any = None,
     inlet_time: ArrayLike | None = None,
     input: str | None = None,
     duration: ArrayLike | None = None,
@@ -28,12 +31,17 @@ def simulate(
 
     Give a measured `inlet` (sampled at `inlet_time`, or else at `time`, and steady before), or an
     `input` at time zero: "pulse" (the default, optionally with a `duration`), "step" or "washout".
+    An `ODE` takes its inputs by name, as `Experiment` does, and gives a column for each output.
     """
-    model, chosen = as_model(model), as_engine(engine)
+    model, chosen = model if isinstance(model, ODE) else as_model(model), as_engine(engine)
     require_values(model)
     times = array_module(time).asarray(time, dtype=float)
     if not is_traced(times) and not (times.size and np.all(np.isfinite(times))):
         raise InputError("The times to simulate at must be finite numbers, at least one.")
+    if isinstance(model, ODE):
+        from rtdjax.simulation.ode_simulation import simulate_ode
+
+        return simulate_ode(model, times, inlet, hold, inlet_time, input, duration, chosen or Diffrax())
     if inlet is None:
         signal = ideal_inlet(input or "pulse", duration)
     elif input is not None or duration is not None:

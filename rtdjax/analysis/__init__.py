@@ -1,0 +1,1 @@
+"""What is built on a fit: intervals, engineering figures, reaction and the design of tests."""

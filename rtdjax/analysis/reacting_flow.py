@@ -1,0 +1,160 @@
+"""A reacting stream on its way through a network, each element mixing as it is built to.
+
+A stream has a row for each species and a column for each time; a single column is a steady one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.interpolate import make_interp_spline
+from scipy.optimize import root
+
+from rtdjax.errors import InputError
+from rtdjax.models.base import Model
+from rtdjax.models.dispersion import AbstractDispersion
+from rtdjax.models.elements import Delay, Tank, Tanks
+from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
+from rtdjax.simulation.state_space import Sizes, realise, sizes_needed
+
+_MOST_TANKS = 100
+_MOST_PASSES = 500
+
+
+class Chemistry(NamedTuple):
+    """`rate` works on any array whose first axis runs over the species; `size` is the largest feed."""
+
+    rate: Callable[[np.ndarray], np.ndarray]
+    size: float
+
+    def integrate(
+        self, change: Callable[[float, np.ndarray], np.ndarray], start: np.ndarray, times: Any, **options: Any
+    ) -> np.ndarray:
+        """A state of any shape at `times`, along a new last axis."""
+        options = {"method": "LSODA", "rtol": 1e-9, "atol": 1e-12 * self.size} | options
+        solved = solve_ivp(
+            lambda t, flat: change(t, flat.reshape(start.shape)).ravel(),
+            (times[0], times[-1]),
+            start.ravel(),
+            t_eval=times,
+            **options,
+        )
+        if not (solved.success and np.all(np.isfinite(solved.y))):
+            raise InputError(
+                "The reaction could not be integrated. Check that the rate stays finite, and its sign."
+            )
+        return solved.y.reshape(*start.shape, -1)
+
+    def batch(self, stream: np.ndarray, ages: Any) -> np.ndarray:
+        """Each column of the stream after reacting on its own for each of the `ages`, which start at 0."""
+        # With the species of a column side by side, the Jacobian is banded.
+        band = {"lband": len(stream) - 1, "uband": len(stream) - 1}
+        return self.integrate(lambda _, c: self.rate(c.T).T, stream.T, ages, **band).swapaxes(0, 1)
+
+
+def staying(model: Model, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Ages, and the share 1 - F that stays longer, close enough together to join by straight lines."""
+
+    def share(ages: np.ndarray) -> np.ndarray:
+        blocks = np.pad(ages, (0, -len(ages) % 4096), mode="edge").reshape(-1, 4096)
+        return 1 - np.concatenate([model.step_response(block) for block in blocks])[: len(ages)]
+
+    ages = np.append(0, float(model.mean()) * np.geomspace(1e-6, 1e5, 1000))
+    shares = share(ages)
+    last = np.flatnonzero(shares > 1e-9).max(initial=0) + 2
+    ages, shares = ages[:last], shares[:last]
+    cells = np.arange(len(ages) - 1)
+    for _ in range(24):
+        middles = (ages[cells] + ages[cells + 1]) / 2
+        found = share(middles)
+        rough = np.abs(found - (shares[cells] + shares[cells + 1]) / 2) > tolerance
+        ages, shares = np.insert(ages, cells + 1, middles), np.insert(shares, cells + 1, found)
+        first = (cells + np.arange(len(cells)))[rough]
+        if not (cells := np.column_stack([first, first + 1]).ravel()).size:
+            break
+    return ages, np.clip(shares, 0, 1)
+
+
+def through(model: Model, stream: np.ndarray, time: np.ndarray, chemistry: Chemistry) -> np.ndarray:
+    """The stream that leaves `model`."""
+    match model:
+        case Assembly():
+            return through(model.network(), stream, time, chemistry)
+        case Series():
+            for part in model.parts:
+                stream = through(part, stream, time, chemistry)
+            return stream
+        case Parallel():
+            branches = zip(model.shares(), model.branches, strict=True)
+            return np.sum(
+                [float(share) * through(branch, stream, time, chemistry) for share, branch in branches],
+                axis=0,
+            )
+        case Recycle():
+            return _through_loop(model, stream, time, chemistry)
+        case Delay():
+            delay = float(model.delay)
+            return chemistry.batch(_earlier(stream, time, delay), [0, delay])[..., -1] if delay else stream
+    has_states = isinstance(model, Tank | AbstractDispersion) or hasattr(model, "state_space")
+    if has_states or (isinstance(model, Tanks) and model.n <= _MOST_TANKS):
+        return _through_states(model, stream, time, chemistry)
+    return segregated(model, stream, time, chemistry)
+
+
+def _earlier(stream: np.ndarray, time: np.ndarray, delay: float) -> np.ndarray:
+    return np.array([np.interp(time - delay, time, row) for row in stream])
+
+
+def segregated(model: Model, stream: np.ndarray, time: np.ndarray, chemistry: Chemistry) -> np.ndarray:
+    """Each parcel reacts on its own for as long as it stays."""
+    ages, shares = staying(model, 1e-8 if len(time) == 1 else 1e-5)
+    ages, leaving = np.append(0, (ages[1:] + ages[:-1]) / 2), -np.diff(shares, prepend=1)
+    leaving[-1] += shares[-1]
+    reacted = chemistry.batch(stream, ages)
+    if len(time) == 1:
+        return reacted @ leaving
+    return np.sum(
+        [share * _earlier(reacted[..., k], time, ages[k]) for k, share in enumerate(leaving)], axis=0
+    )
+
+
+def _through_states(model: Model, stream: np.ndarray, time: np.ndarray, chemistry: Chemistry) -> np.ndarray:
+    """Every state of the element's own equations is a concentration, and reacts."""
+    system = realise(
+        model, Sizes(**{name: int(np.ceil(size)) for name, size in sizes_needed(model, 0.0).items()})
+    )
+    a, b, c, d = (np.asarray(part) for part in (system.a, system.b, system.taps.c[0], system.taps.d[0]))
+
+    def change(states: np.ndarray, feed: np.ndarray) -> np.ndarray:
+        return states @ a.T + np.outer(feed, b) + chemistry.rate(states)
+
+    slowest = 1 / np.abs(np.linalg.eigvals(a).real).min() + float(model.mean())
+    filled = np.repeat(stream[:, :1], b.size, axis=1)
+    states = chemistry.integrate(lambda _, x: change(x, stream[:, 0]), filled, [0, 100 * slowest])[..., -1:]
+    if len(time) > 1:
+        feed = make_interp_spline(time, stream.T, k=1)
+        options = {"rtol": 1e-7, "atol": 1e-9 * chemistry.size, "max_step": time[1] - time[0]}
+        states = chemistry.integrate(lambda t, x: change(x, feed(t)), states[..., 0], time, **options)
+    return np.einsum("snt,n->st", states, c) + d * stream
+
+
+def _through_loop(model: Recycle, stream: np.ndarray, time: np.ndarray, chemistry: Chemistry) -> np.ndarray:
+    fraction = float(model.fraction)
+
+    def one_pass(outlet: np.ndarray, feed: np.ndarray, time: np.ndarray) -> np.ndarray:
+        back = outlet if model.backward is None else through(model.backward, outlet, time, chemistry)
+        return through(model.forward, (1 - fraction) * feed + fraction * back, time, chemistry)
+
+    def unbalanced(outlet: np.ndarray) -> np.ndarray:
+        return one_pass(outlet[:, None], stream[:, :1], time[:1])[:, 0] - outlet
+
+    steady = root(unbalanced, stream[:, 0] + unbalanced(stream[:, 0]), options={"eps": 1e-10})
+    outlet = np.repeat(steady.x[:, None], len(time), axis=1)
+    for _ in range(_MOST_PASSES):
+        outlet, before = one_pass(outlet, stream, time), outlet
+        if np.abs(outlet - before).max() < 1e-5 * (1 - fraction) * chemistry.size:
+            return outlet
+    raise InputError(
+        "The reacting recycle loop does not settle. Check the rate, or lower the recycled fraction."
+    )
