@@ -17,12 +17,19 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
+    from rtdjax.analysis.deconvolution import Deconvolution, deconvolve
+    from rtdjax.analysis.excitation import Design, design
+    from rtdjax.analysis.likelihood import log_likelihood
+    from rtdjax.analysis.mixing import Attenuation, OffSpecification, attenuation, indices, off_specification
+    from rtdjax.analysis.prediction import Validation, band, validate
+    from rtdjax.analysis.profiles import Profile, Profiles, profile
     from rtdjax.analysis.reaction import Reaction, react, reacting_outlet
+    from rtdjax.analysis.resampling import Bootstrap, bootstrap
     from rtdjax.data.experiment import Experiment
     from rtdjax.data.preparation import prepare
     from rtdjax.data.reading import read
     from rtdjax.data.record import Note, Record
-    from rtdjax.estimation.covariance import Estimate
+    from rtdjax.estimation.covariance import Band, Estimate
     from rtdjax.estimation.fitting import fit
     from rtdjax.estimation.moment_method import MomentEstimate, moments
     from rtdjax.estimation.ranking import Ranking, compare
@@ -46,12 +53,19 @@ if TYPE_CHECKING:
     from rtdjax.simulation.simulate import simulate
 
 _EXPORTS = {
+    "analysis.deconvolution": "Deconvolution deconvolve",
+    "analysis.excitation": "Design design",
+    "analysis.likelihood": "log_likelihood",
+    "analysis.mixing": "Attenuation OffSpecification attenuation indices off_specification",
+    "analysis.prediction": "Validation band validate",
+    "analysis.profiles": "Profile Profiles profile",
     "analysis.reaction": "Reaction react reacting_outlet",
+    "analysis.resampling": "Bootstrap bootstrap",
     "data.experiment": "Experiment",
     "data.preparation": "prepare",
     "data.reading": "read",
     "data.record": "Note Record",
-    "estimation.covariance": "Estimate",
+    "estimation.covariance": "Band Estimate",
     "estimation.fitting": "fit",
     "estimation.moment_method": "MomentEstimate moments",
     "estimation.ranking": "Ranking compare",

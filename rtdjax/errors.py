@@ -1,6 +1,8 @@
 """The one exception for bad input, and the wording shared by its messages."""
 
 import difflib
+import math
+import numbers
 from collections.abc import Collection, Iterable
 
 
@@ -19,6 +21,18 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
 def check_choice(kind: str, name: object, valid: Collection[str]) -> None:
     if not isinstance(name, str) or name not in valid:
         raise unknown(kind, name, valid)
+
+
+def check_positive(**values: float | None) -> None:
+    for name, value in values.items():
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{name} must be above zero, not {value}.")
+
+
+def check_whole(name: str, value: object, least: int, most: int = 2**63 - 1) -> None:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        limit = "up" if most == 2**63 - 1 else f"to {most:,}"
+        raise InputError(f"{name} must be a whole number from {least} {limit}, not {value!r}.")
 
 
 def shorten(text: object, length: int = 60) -> str:

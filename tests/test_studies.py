@@ -25,3 +25,8 @@ def test_lecture(tables):
 
 def test_hybrid(tables):
     assert tables("hybrid")["hybrid"][0]["largest error of the rate"] < 0.1
+
+
+def test_coverage(tables):
+    white, correlated = tables("coverage")["coverage"]
+    assert min(white["rtdjax %"], correlated["rtdjax %"]) > 85 > 60 > correlated["lmfit %"]

@@ -17,6 +17,7 @@ from rtdjax.models.dispersion import AbstractDispersion
 from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
 from rtdjax.simulation.state_space import Sizes, realise, sizes_needed
+from rtdjax.simulation.tabulation import step_table
 
 _MOST_TANKS = 100
 _MOST_PASSES = 500
@@ -53,29 +54,6 @@ class Chemistry(NamedTuple):
         return self.integrate(lambda _, c: self.rate(c.T).T, stream.T, ages, **band).swapaxes(0, 1)
 
 
-def staying(model: Model, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Ages, and the share 1 - F that stays longer, close enough together to join by straight lines."""
-
-    def share(ages: np.ndarray) -> np.ndarray:
-        blocks = np.pad(ages, (0, -len(ages) % 4096), mode="edge").reshape(-1, 4096)
-        return 1 - np.concatenate([model.step_response(block) for block in blocks])[: len(ages)]
-
-    ages = np.append(0, float(model.mean()) * np.geomspace(1e-6, 1e5, 1000))
-    shares = share(ages)
-    last = np.flatnonzero(shares > 1e-9).max(initial=0) + 2
-    ages, shares = ages[:last], shares[:last]
-    cells = np.arange(len(ages) - 1)
-    for _ in range(24):
-        middles = (ages[cells] + ages[cells + 1]) / 2
-        found = share(middles)
-        rough = np.abs(found - (shares[cells] + shares[cells + 1]) / 2) > tolerance
-        ages, shares = np.insert(ages, cells + 1, middles), np.insert(shares, cells + 1, found)
-        first = (cells + np.arange(len(cells)))[rough]
-        if not (cells := np.column_stack([first, first + 1]).ravel()).size:
-            break
-    return ages, np.clip(shares, 0, 1)
-
-
 def through(model: Model, stream: np.ndarray, time: np.ndarray, chemistry: Chemistry) -> np.ndarray:
     """The stream that leaves `model`."""
     match model:
@@ -108,9 +86,9 @@ def _earlier(stream: np.ndarray, time: np.ndarray, delay: float) -> np.ndarray:
 
 def segregated(model: Model, stream: np.ndarray, time: np.ndarray, chemistry: Chemistry) -> np.ndarray:
     """Each parcel reacts on its own for as long as it stays."""
-    ages, shares = staying(model, 1e-8 if len(time) == 1 else 1e-5)
-    ages, leaving = np.append(0, (ages[1:] + ages[:-1]) / 2), -np.diff(shares, prepend=1)
-    leaving[-1] += shares[-1]
+    ages, left = step_table(model, 1e-8 if len(time) == 1 else 1e-5)
+    ages, leaving = np.append(0, (ages[1:] + ages[:-1]) / 2), np.diff(left, prepend=0)
+    leaving[-1] += 1 - left[-1]
     reacted = chemistry.batch(stream, ages)
     if len(time) == 1:
         return reacted @ leaving

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from rtdjax.analysis.reacting_flow import Chemistry, segregated, staying, through
+from rtdjax.analysis.reacting_flow import Chemistry, segregated, through
 from rtdjax.data.record import as_column, as_times
 from rtdjax.data.signals import HOLDS
 from rtdjax.errors import InputError, check_choice
 from rtdjax.models.base import Model
 from rtdjax.models.expression import known_model
+from rtdjax.simulation.tabulation import step_table
 
 _FINE_GRID = 4000
 
@@ -87,15 +88,15 @@ def _chemistry(rate: Callable[[Any], Any], feeds: np.ndarray, single: bool) -> C
 
 def _maximum_mixedness(model: Model, feed: np.ndarray, chemistry: Chemistry) -> np.ndarray:
     """Zwietering's equation in the amount (1 - F)·(c - feed), which needs no E(t) and allows jumps."""
-    ages, shares = staying(model, 1e-8)
+    table = step_table(model)
 
     def change(age: float, amount: np.ndarray) -> np.ndarray:
-        share = max(np.interp(age, ages, shares), 1e-12)
+        share = max(1 - float(np.interp(age, *table)), 1e-12)
         return -share * chemistry.rate(feed + amount / share)
 
     amount = np.zeros_like(feed)
     # In legs, so that the solver cannot stride from the empty tail over the whole curve.
-    stops = np.unique([0, ages[-1], *np.interp(-np.geomspace(1e-8, 1, 9), -shares, ages)])[::-1]
+    stops = np.unique([0, table.ages[-1], *map(table.quantile, 1 - np.geomspace(1e-8, 1, 9))])[::-1]
     for older, younger in zip(stops[:-1], stops[1:], strict=True):
         amount = chemistry.integrate(change, amount, [older, younger], atol=1e-14 * chemistry.size)[..., -1]
     return feed + amount

@@ -9,7 +9,7 @@ from rtdjax.data.output import check_outputs
 from rtdjax.errors import InputError, check_choice, shorten, unknown
 
 _MOST_BYTES = 1_000_000
-_OUTPUTS = ("plot", "save", "report", "output", "data")
+_OUTPUTS = ("plot", "plots", "save", "report", "output", "data")
 _PATHS = ("file", "inlet_file", "validate", "state", *_OUTPUTS)
 _ALSO = {"bounds": "bound", "files": "file"}
 

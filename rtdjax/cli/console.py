@@ -1,12 +1,16 @@
 """Results go to standard output; progress, warnings and errors to standard error."""
 
 import contextlib
+import shlex
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from rtdjax.estimation.storage import to_json
+from rtdjax.estimation.storage import strict, to_json
+
+# The arguments of this run; `main` sets them.
+typed: list[str] = []
 
 
 def tell(prefix: str, message: str) -> None:
@@ -17,10 +21,17 @@ def tell(prefix: str, message: str) -> None:
     print(f"{prefix}: {message}", file=sys.stderr)
 
 
-def show(result: Any, text: Callable[[], str], as_json: bool, warnings: Iterable[str] = ()) -> None:
-    print(to_json(result.to_dict()) if as_json else text(), flush=True)
+def show(
+    data: Callable[[], dict[str, Any]], text: Callable[[], str], as_json: bool, warnings: Iterable[str] = ()
+) -> None:
+    print(to_json(strict(data())) if as_json else text(), flush=True)
     for warning in warnings:
         tell("Warning", warning)
+
+
+def command_line() -> str:
+    """As it was typed, for a report."""
+    return shlex.join(["rtdjax", *typed])
 
 
 @contextlib.contextmanager

@@ -48,7 +48,7 @@ def demo(
         "rtdjax gets only that record and the word 'chest'."
     )
     parts = [story, fit_text(result, warnings=False), table([["", "true", "found", ""], *rows], right=[1, 2])]
-    show(result, lambda: "\n\n".join(parts), json, result.warnings)
+    show(result.to_dict, lambda: "\n\n".join(parts), json, result.warnings)
     result.plot(plot)
     if data is not None:
         write_text(data, csv_text({"time (s)": time, "inlet": inlet, "outlet": outlet.round(4)}))

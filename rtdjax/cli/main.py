@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
+from rtdjax.cli.analysis import deconvolve, design
 from rtdjax.cli.config import arguments_from
-from rtdjax.cli.console import tell
+from rtdjax.cli.console import tell, typed
 from rtdjax.cli.demo import demo
 from rtdjax.cli.fit import fit, moments
 from rtdjax.cli.simulate import simulate
@@ -41,7 +42,7 @@ def run(
     group.main(arguments_from(config, group.commands), prog_name="rtdjax")
 
 
-for _command in (demo, fit, moments, simulate, run):
+for _command in (demo, fit, moments, deconvolve, simulate, design, run):
     app.command()(_command)
 
 
@@ -49,6 +50,7 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
+    typed[:] = sys.argv[1:] if arguments is None else arguments
     try:
         app(arguments, prog_name="rtdjax")
     except InputError as error:

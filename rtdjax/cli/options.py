@@ -25,6 +25,7 @@ Json = Annotated[bool, option("Output", "Print the result as JSON.", None, "--js
 Plot = Annotated[Path | None, option("Output", "Draw it: .png, .svg or .pdf.", "FILE")]
 Report = Annotated[Path | None, option("Output", "Write a self-contained HTML page.", "FILE.html")]
 Mass = Annotated[float | None, option("The test", "The injected mass; with --flow gives the recovery.", "M")]
+Cluster = Annotated[str | None, option("The fit", "A Dask scheduler to spread the work over.", "ADDRESS")]
 Seed = Annotated[int, option("The fit", "The same seed gives the same result.", "N")]
 
 
@@ -151,7 +152,9 @@ def _range(name: str, text: str) -> tuple[float | None, ...]:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer each field of a dataclass argument as an option, and hand the command the dataclass."""
     own = inspect.signature(command).parameters
-    groups = {name: p.annotation for name, p in own.items() if p.annotation in (Reading, Fitting)}
+    groups: dict[str, Any] = {
+        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
     fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)

@@ -13,6 +13,11 @@ def noise_level(values: np.ndarray) -> float:
     return float(1.4826 * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6))
 
 
+def lag_one_of(residuals: np.ndarray) -> float:
+    """The correlation of each residual with the next."""
+    return float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-300))
+
+
 def running_median(values: np.ndarray, width: int) -> np.ndarray:
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, width // 2, mode="edge"), width)
     return np.median(windows, axis=1)

@@ -44,8 +44,10 @@ def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise:
     errors = errors_at(optimum)
     for index in fractions:
         estimate = _estimates(problem, optimum.curvature, errors.reported)[unknowns[index].name]
-        if estimate.stderr > 0.25 and 0 < optimum.best.unit[index] < 1:
-            simpler = polisher.without_branch(optimum.best, index)
+        if min(estimate.value, 1 - estimate.value) < 6 * estimate.stderr and 0 < optimum.best.unit[index] < 1:
+            # A spare branch fits noise: with its free delay and size it gains up to about 15 variances.
+            allowance = min(15, polisher.count / 20) * optimum.best.cost * errors.inflation / polisher.count
+            simpler = polisher.without_branch(optimum.best, index, allowance)
             if simpler is not optimum.best:
                 optimum = optimum._replace(
                     best=simpler, curvature=curvature(polisher.objective, simpler.unit)
@@ -68,6 +70,11 @@ def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise:
         unit_cost * (8 + 4 * polisher.free.sum()), FLAT_COST / 2
     )
     lost = [u.name for u in problem.searched if not u.is_fixed] if nothing else sum(idle.values(), [])
+    if nothing:
+        rows = np.eye(len(errors.reported.names))[np.isin(errors.reported.names, lost)]
+        errors = errors._replace(
+            reported=dataclasses.replace(errors.reported, unseen=np.vstack([errors.reported.unseen, rows]))
+        )
     for name in lost:
         estimates[name] = Estimate(estimates[name].value, np.inf, -np.inf, np.inf)
     rival = _rival(problem, polisher, optimum, estimates, unit_cost)
@@ -93,7 +100,7 @@ def _estimates(problem: Problem, local: Curvature, covariance: Covariance) -> di
             estimates[u.name] = Estimate(u.low, 0.0, u.low, u.low, fixed=True)
         else:
             gradient = np.array([name == u.name for name in covariance.names], dtype=float)
-            estimates[u.name] = covariance.estimate(value, gradient, u.declaration.limits)
+            estimates[u.name] = covariance.band(value, gradient).estimate(*u.declaration.limits)
     return estimates
 
 

@@ -33,6 +33,23 @@ class Estimate(NamedTuple):
         return Estimate(factor * self.value, abs(factor) * self.stderr, low, high, self.fixed)
 
 
+class Band(NamedTuple):
+    """As `Estimate`, for a curve: each field is an array."""
+
+    value: np.ndarray
+    stderr: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def estimate(self, low: float = -np.inf, high: float = np.inf) -> Estimate:
+        """Of a single number, whose interval is cut off at what it can be."""
+        if self.stderr == np.inf:
+            return Estimate(float(self.value), np.inf, -np.inf, np.inf)
+        return Estimate(
+            float(self.value), float(self.stderr), float(max(self.low, low)), float(min(self.high, high))
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class Covariance:
     """Over the free parameters `names`, in physical units.
@@ -63,18 +80,12 @@ class Covariance:
             wobble = wobble + (np.log(above) - np.log(below)) ** 2 / 4
         return student_95(np.maximum(2 / wobble, min(self.freedom, 3)))
 
-    def estimate(
-        self, value: float, gradient: np.ndarray, limits: tuple[float, float] = (-np.inf, np.inf)
-    ) -> Estimate:
-        if not np.isfinite(value) or not np.all(np.isfinite(gradient)):
-            return Estimate(float(value), np.inf, -np.inf, np.inf)
-        stderr = float(self.stderr(gradient))
-        if stderr == np.inf:
-            return Estimate(float(value), np.inf, -np.inf, np.inf)
-        reach = stderr * float(self.coverage_factor(gradient))
-        return Estimate(
-            float(value), stderr, float(max(value - reach, limits[0])), float(min(value + reach, limits[1]))
-        )
+    def band(self, value: np.ndarray, gradient: np.ndarray) -> Band:
+        usable = np.isfinite(value) & np.all(np.isfinite(gradient), axis=-1)
+        gradient = np.where(usable[..., None], gradient, 0)
+        stderr = np.where(usable, self.stderr(gradient), np.inf)
+        reach, centre = stderr * self.coverage_factor(gradient), np.where(usable, value, 0)
+        return Band(value, stderr, centre - reach, centre + reach)
 
     def full(self) -> np.ndarray:
         """The matrix, with an infinite variance and no covariances for what is undetermined."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -206,6 +207,10 @@ class JointSubject(Subject):
             self.links,
             flat=False,
         )
+
+    def chained(self, values: Mapping[str, float], slopes: Mapping[str, Any]) -> Mapping[str, Any]:
+        inner = jax.jacfwd(lambda values: self.fitted(values).parameters)(dict(values))
+        return {name: sum(slopes[own] * inner[own][name] for own in slopes) for name in values}
 
     def describe(self, values: Mapping[str, float], digits: int) -> str:
         if self.alone:

@@ -12,6 +12,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rtdjax.data.signals import lag_one_of
+
 # Each coordinate of a noise model: where it starts, and its limits. `length` is in sampling gaps.
 _LOG_LENGTH, _WHITE, _POWER, _LOG_FLOOR = range(4)
 _PLAIN = np.array([-np.inf, 0.0, 0.0, 0.0])
@@ -122,7 +124,7 @@ class NoiseEstimator:
 
     def white(self) -> Noise:
         return Noise(
-            float(np.sqrt(self.residuals @ self.residuals / self.freedom)), lag_one=_lag_one(self.residuals)
+            float(np.sqrt(self.residuals @ self.residuals / self.freedom)), lag_one=lag_one_of(self.residuals)
         )
 
     def detect(self) -> Noise:
@@ -166,7 +168,7 @@ class NoiseEstimator:
         length, white, power, floor = map(float, point)
         deviation = self._score(point)[1] if deviation is None else deviation
         return Noise(
-            deviation, self.gap * np.exp(length), white, power, np.exp(floor), _lag_one(self.residuals)
+            deviation, self.gap * np.exp(length), white, power, np.exp(floor), lag_one_of(self.residuals)
         )
 
     def _score(self, point: np.ndarray) -> tuple[float, float]:
@@ -229,7 +231,3 @@ class NoiseEstimator:
         if np.ptp(self.levels) == 0 or np.ptp(sizes) == 0:
             return False
         return abs(np.corrcoef(sizes, self.levels)[0, 1]) * np.sqrt(len(sizes)) > 2.5
-
-
-def _lag_one(residuals: np.ndarray) -> float:
-    return float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-300))

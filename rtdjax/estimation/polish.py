@@ -77,12 +77,14 @@ class Polisher:
             best = settled
         return best, curvature(self.objective, best.unit), False
 
-    def without_branch(self, best: Candidate, index: int) -> Candidate:
-        """With the fraction at `index` on a bound if that fits as well, which says so more plainly."""
+    def without_branch(self, best: Candidate, index: int, allowance: float) -> Candidate:
+        """With the fraction at `index` on a bound, if that costs no more than `allowance`."""
         held = np.arange(len(best.unit)) == index
-        for face in (0.0, 1.0):
-            simpler = self.descend(np.where(held, face, best.unit), held)
-            if simpler.cost <= best.cost + self.negligible(best.cost):
+        # What must stay below another parameter steps back, to leave that one room.
+        smaller = np.isin([u.name for u in self.problem.searched], [small for small, _ in self.problem.order])
+        for face, start in ((0.0, np.where(smaller, best.unit / 2, best.unit)), (1.0, best.unit)):
+            simpler = self.descend(np.where(held, face, start), held)
+            if simpler.cost <= best.cost + allowance + self.negligible(best.cost):
                 return simpler
         return best
 

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from rtdjax.data.output import write_text
 from rtdjax.data.record import Note, Record
 from rtdjax.errors import InputError, check_choice
-from rtdjax.estimation.covariance import Covariance, Estimate
+from rtdjax.estimation.covariance import Band, Covariance, Estimate
 from rtdjax.estimation.noise import Noise
 from rtdjax.estimation.subject import Subject
 
@@ -104,22 +105,29 @@ class Fit:
     def _parameter_count(self) -> int:
         return len(self.free_parameters) + sum(noise.parameter_count for noise in self.noise)
 
-    def estimate(self, function: Callable[[dict[str, Any]], Any]) -> Estimate:
-        """Any number computed with JAX from the parameters by name, with its error by autodiff."""
-        value, gradient = jax.value_and_grad(function)(self.values)
-        return self._propagate(value, gradient)
+    def estimate(self, function: Callable[[dict[str, Any]], Any]) -> Any:
+        """Anything computed with JAX from the parameters by name, with its error by autodiff.
+
+        A number gives an `Estimate`, and an array a `Band`.
+        """
+        slopes, value = jax.jacfwd(lambda values: (function(values),) * 2, has_aux=True)(self.values)
+        return self._band(value, slopes) if np.ndim(value) else self._propagate(value, slopes)
+
+    def _band(self, value: Any, slopes: Mapping[str, Any]) -> Band:
+        value = np.asarray(value, dtype=float)
+        gradient = np.zeros((*value.shape, len(self.free_parameters)))
+        for column, name in enumerate(self.free_parameters):
+            gradient[..., column] = slopes.get(name, 0.0)
+        return self._covariances["reported"].band(value, gradient)
 
     def _propagate(self, value: Any, gradient: Mapping[str, Any], low: float = -np.inf) -> Estimate:
-        moves = (
-            abs(gradient.get(name, 0) * self.values[name]) > 1e-13 * abs(value)
-            or (gradient.get(name, 0) != 0 and self.values[name] == 0)
-            for name in self.free_parameters
-        )
-        if not any(moves) and np.isfinite(value):
-            depends = any(self.parameters[name].stderr == np.inf for name in self.free_parameters)
-            return Estimate(float(value), 0.0, float(value), float(value), fixed=not depends)
-        slopes = np.array([float(gradient.get(name, 0)) for name in self.free_parameters])
-        return self._covariances["reported"].estimate(float(value), slopes, (low, np.inf))
+        estimate = self._band(value, gradient).estimate(low)
+        # Rounding leaves a slope where a figure depends on fixed parameters alone.
+        effects = (abs(gradient.get(name, 0) * (self.values[name] or 1)) for name in self.free_parameters)
+        if np.isfinite(value) and all(effect <= 1e-13 * abs(value) for effect in effects):
+            certain = all(one.stderr < np.inf for one in self.parameters.values())
+            return Estimate(estimate.value, 0.0, estimate.value, estimate.value, fixed=certain)
+        return estimate
 
     def predict(self, data: Record | ArrayLike | Any = None, inlet: Any = None) -> Any:
         """The fitted outlet: for the fitted record, for another record, or at some times with an inlet."""
@@ -150,11 +158,25 @@ class Fit:
 
         save(self, path)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Data, fit and residuals. With a `path` ending in .png, .svg or .pdf, also saved there."""
-        from rtdjax.report.plots import plot_fit
+    def plot(self, path: str | os.PathLike[str] | None = None, kind: str = "fit") -> "Figure":
+        """Draw the "fit", "residuals", "distribution", "network", "frequency" or "funnel".
 
-        return plot_fit(self, path)
+        With a `path` ending in .png, .svg or .pdf, it is also saved there.
+        """
+        from rtdjax.report.plots import plot
+
+        return plot(self, path, kind)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page."""
+        from rtdjax.report.fit_page import fit_page
+
+        write_text(path, fit_page(self), self._subject.sources)
+
+    def _repr_html_(self) -> str:
+        from rtdjax.report.fit_page import fit_fragment
+
+        return fit_fragment(self)
 
     def __str__(self) -> str:
         from rtdjax.report.text import fit_text

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtdjax.errors import InputError, check_choice
+from rtdjax.data.signals import lag_one_of
+from rtdjax.errors import check_choice, check_whole
 from rtdjax.estimation.curvature import Curvature
 from rtdjax.estimation.descent import descend_all
 from rtdjax.estimation.evolution import evolve
@@ -38,9 +39,7 @@ class Settings:
         check_choice("search", self.search, SEARCHES)
         check_choice("refinement", self.refine, REFINERS)
         for name, least in (("seed", 0), ("max_steps", 1), ("effort", 1)):
-            value = getattr(self, name)
-            if not isinstance(value, int | np.integer) or not least <= value < 2**63:
-                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+            check_whole(name, getattr(self, name), least)
 
 
 class Optimum(NamedTuple):
@@ -149,5 +148,4 @@ def _is_noise(problem: Problem, optimum: Optimum) -> bool:
     if optimum.best.cost < PERFECT:
         return True
     residuals = optimum.curvature.residuals[problem.rows]
-    lag_one = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
-    return optimum.converged and len(residuals) >= 300 and lag_one * np.sqrt(len(residuals)) < 2
+    return optimum.converged and len(residuals) >= 300 and lag_one_of(residuals) * np.sqrt(len(residuals)) < 2

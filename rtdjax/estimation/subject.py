@@ -39,6 +39,10 @@ class Subject(abc.ABC):
     def predictor(self, data: Any = None, inlet: Any = None) -> Callable[[dict[str, Any]], Any]:
         """A module that gives the outputs for some parameters; by default for the fitted data."""
 
+    def chained(self, values: Mapping[str, float], slopes: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Derivatives with respect to the fit's parameters, from those with respect to the model's."""
+        return slopes
+
     def stiffer(self, values: Mapping[str, float] | None) -> "Subject | None":
         """With an implicit solver, if the explicit one struggled at these values or found none."""
         return None

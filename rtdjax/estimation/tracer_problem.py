@@ -60,7 +60,7 @@ def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffr
     clock_time, values = record.outlet_samples()
     time, inlet = test.on_clock(record, clock_time), inlet_of(record, test)
     weights = np.ones(len(time)) if record.weights is None else record.weights[record.observed]
-    _check_informative(record, test, time, values, inlet)
+    check_informative(record, test, time, values, inlet)
     gaps = np.diff(time)
     gap, span = float(np.median(gaps[gaps > 0])), float(time[-1] - inlet.times[0])
     typical = typical_time(record, test)
@@ -105,7 +105,7 @@ def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffr
     )
 
 
-def _check_informative(record: Record, test: TracerTest, time: Any, values: Any, inlet: Inlet) -> None:
+def check_informative(record: Record, test: TracerTest, time: Any, values: Any, inlet: Inlet) -> None:
     if len(np.unique(time)) < 3:
         raise InputError(
             f"The record has readings at only {len(np.unique(time))} times, and is too short to fit."

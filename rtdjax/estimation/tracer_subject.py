@@ -115,8 +115,6 @@ class TracerSubject(Subject):
     def completed(self, result: "Fit") -> "Fit":
         value, slopes = _mean_and_slopes(self.fitted(result.values))
         mean = result._propagate(value, {name: float(s) for name, s in values_of(slopes).items()}, low=0.0)
-        if result._require_data("Fits").assessment.findings.explains_nothing:
-            mean = mean._replace(stderr=np.inf, low=-np.inf, high=np.inf)
         recovered = None
         if self.mass is not None:
             factor = recovery(self.test.duration or 1.0, self.test.reference_flow, self.mass, self.test.input)

@@ -128,6 +128,10 @@ class Model(Parameterised):
         """The models that an expression lists inside this one's brackets."""
         return ()
 
+    def _flows(self) -> tuple[Any, ...]:
+        """The flow through each of the parts, relative to that through the whole."""
+        return (1.0,) * len(self._parts())
+
     def _log_transfer(self, s: Array) -> Array:
         return safe_log(self.transfer_function(s))
 

@@ -105,6 +105,9 @@ class Parallel(Model):
     def _parts(self) -> tuple[Model, ...]:
         return self.branches
 
+    def _flows(self) -> tuple[Any, ...]:
+        return self.shares()
+
     def _dead_time(self) -> Any:
         return functools.reduce(jnp.minimum, (branch._dead_time() for branch in self.branches))
 
@@ -169,6 +172,9 @@ class Recycle(Model):
 
     def _parts(self) -> tuple[Model, ...]:
         return (self.forward,) if self.backward is None else (self.forward, self.backward)
+
+    def _flows(self) -> tuple[Any, ...]:
+        return (1 / (1 - self.fraction), self.fraction / (1 - self.fraction))[: len(self._parts())]
 
     def _dead_time(self) -> Any:
         return self.forward._dead_time()

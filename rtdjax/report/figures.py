@@ -14,6 +14,9 @@ from rtdjax.data.output import FilePath, check_picture_name, write_bytes
 from rtdjax.errors import shorten
 
 DATA, FIT, INLET, ACCENT = "#4a6fa5", "#c8412f", "#9a9a9a", "#2a8a62"
+SMALL = (5.4, 3.8)
+# The path of a figure that goes neither to a file nor to the screen.
+UNSAVED = ""
 _MOST_POINTS = 6000
 
 

@@ -6,16 +6,64 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rtdjax.data.output import FilePath
+from rtdjax.analysis.prediction import fitted_reaches
+from rtdjax.data.output import FilePath, check_picture_name
 from rtdjax.data.record import Record
-from rtdjax.report.figures import FIT, INLET, dots, literal, new_figure, saved, thinned, tidy, time_label
+from rtdjax.errors import check_choice
+from rtdjax.report.figures import (
+    FIT,
+    INLET,
+    SMALL,
+    dots,
+    literal,
+    new_figure,
+    saved,
+    thinned,
+    tidy,
+    time_label,
+)
 from rtdjax.report.numbers import in_a_line
 
 if TYPE_CHECKING:
+    from rtdjax.analysis.deconvolution import Deconvolution
     from rtdjax.estimation.result import Fit
 
 
-def plot_fit(result: "Fit", path: FilePath | None = None) -> Figure:
+def kinds_for(result: "Fit") -> list[str]:
+    """The plots that this result has what it takes for."""
+    of_model = ["network", "distribution", "frequency", "funnel"] if result.mean_residence_time else []
+    return (["fit", "residuals"] if result._solved else []) + of_model
+
+
+def plot(result: "Fit", path: FilePath | None, kind: str) -> Figure:
+    check_picture_name(path or None)
+    if kind in ("fit", "residuals"):
+        draw = plot_fit if kind == "fit" else plot_residuals
+    else:
+        from rtdjax.report import model_plots
+
+        check_choice("kind of plot", kind, kinds_for(result))
+        draw = getattr(model_plots, f"plot_{kind}")
+    return saved(draw(result, path), path, result._subject.sources)
+
+
+def plot_residuals(result: "Fit", path: FilePath | None) -> Figure:
+    """Their autocorrelation, and the band that white noise stays in."""
+    traces, figure = result._require_data("Plots").traces, new_figure(*SMALL, path)
+    axes = figure.subplots()
+    for one in traces:
+        misses, lags = one.measured - one.fitted, np.arange(1, max(min(len(one.time) // 3, 60), 2))
+        alike = [misses[lag:] @ misses[:-lag] / (misses @ misses or 1) for lag in lags]
+        axes.plot(lags, alike, "o-", markersize=3, linewidth=1, label=literal(one.name, 30))
+    reach = 2 / np.sqrt(min(len(one.time) for one in traces))
+    axes.axhspan(-reach, reach, color=INLET, alpha=0.25, linewidth=0)
+    axes.set_ylim(-1, 1)
+    axes.legend(frameon=False, loc="lower right")
+    tidy(axes, "readings apart", "correlation of the residuals")
+    return figure
+
+
+def plot_fit(result: "Fit", path: FilePath | None) -> Figure:
     """For each series its readings with the fit, and below them the residuals."""
     series, subject = result._require_data("Plots").traces, result._subject
     record = result.data if isinstance(result.data, Record) else None
@@ -25,7 +73,9 @@ def plot_fit(result: "Fit", path: FilePath | None = None) -> Figure:
     panels = list(figure.subplots(len(heights), height_ratios=heights, sharex=True))
     if record is not None and has_inlet:
         _draw_inlet(panels.pop(0), record)
-    for one, above, below in zip(series, panels[::2], panels[1::2], strict=True):
+    for one, reach, above, below in zip(
+        series, fitted_reaches(result), panels[::2], panels[1::2], strict=True
+    ):
         time, fitted = one.time, one.fitted
         if record is not None and len(time) < 400:
             time = np.union1d(time, np.linspace(time[0], time[-1], 600))
@@ -33,11 +83,23 @@ def plot_fit(result: "Fit", path: FilePath | None = None) -> Figure:
         shown = thinned(fitted)
         dots(above, one.time, one.measured, label="measured")
         above.plot(time[shown], fitted[shown], color=FIT, linewidth=1.6, label="fit")
+        reach = np.minimum(np.interp(time, one.time, reach), np.ptp(one.measured))[shown]
+        limits = above.get_ylim()
+        above.fill_between(
+            time[shown],
+            fitted[shown] - reach,
+            fitted[shown] + reach,
+            color=FIT,
+            alpha=0.25,
+            linewidth=0,
+            label="95 % band",
+        )
+        above.set_ylim(limits)
         dots(below, one.time, one.measured - one.fitted)
         below.axhline(0, color=FIT, linewidth=1)
         tidy(above, y=literal(one.name, 40))
         tidy(below, y="residual")
-    panels[0].legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)
+    panels[0].legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)
     panels[-1].set_xlabel(time_label(subject.time_unit))
     summary = f"RMSE {result.rmse:.3g}" + ("" if result.converged else ", did not converge")
     if result.mean_residence_time is not None:
@@ -47,7 +109,7 @@ def plot_fit(result: "Fit", path: FilePath | None = None) -> Figure:
     figure.suptitle(
         f"{literal(subject.describe(result.values, 3), 118)}\n{literal(summary, 118)}", fontsize=9.5
     )
-    return saved(figure, path, subject.sources)
+    return figure
 
 
 def plot_simulation(record: Record, title: str, path: FilePath | None = None) -> Figure:
@@ -60,6 +122,18 @@ def plot_simulation(record: Record, title: str, path: FilePath | None = None) ->
     tidy(axes, time_label(record.time_unit), "concentration")
     axes.legend(frameon=False)
     axes.set_title(literal(title, 118), fontsize=9.5)
+    return saved(figure, path, record.sources)
+
+
+def plot_deconvolution(found: "Deconvolution", record: Record, path: FilePath | None = None) -> Figure:
+    figure = new_figure(9, 6, path)
+    above, below = figure.subplots(2)
+    above.plot(found.time, found.density, color=FIT)
+    time, outlet = record.outlet_samples()
+    dots(below, time, outlet)
+    below.plot(time[thinned(found.fitted)], found.fitted[thinned(found.fitted)], color=FIT)
+    tidy(above, time_label(record.time_unit, "residence time"), "E(t)")
+    tidy(below, time_label(record.time_unit), literal(record.outlet_name, 40))
     return saved(figure, path, record.sources)
 
 

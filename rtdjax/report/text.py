@@ -86,8 +86,14 @@ def note_lines(result: "Fit") -> list[str]:
     return lines if len(lines) <= 12 else [*lines[:10], f"and {len(lines) - 10} more, listed in the JSON"]
 
 
-def fit_text(result: "Fit", warnings: bool = True) -> str:
-    parts = [table(headline_rows(result)), table(parameter_rows(result), right=[1])]
+def fit_text(result: "Fit", warnings: bool = True, tables: Iterable[str] = ()) -> str:
+    headline = (
+        textwrap.fill(
+            text, WIDTH, initial_indent=f"{name:<21}", subsequent_indent=" " * 21, break_on_hyphens=False
+        )
+        for name, text in headline_rows(result)
+    )
+    parts = ["\n".join(headline), table(parameter_rows(result), right=[1]), *tables]
     parts += section("Notes in the file", note_lines(result)) + section(
         "What was assumed or done", result.steps
     )
@@ -121,10 +127,10 @@ def ranking_verdict(ranking: "Ranking") -> str:
     )
 
 
-def ranking_text(ranking: "Ranking", warnings: bool = True) -> str:
+def ranking_text(ranking: "Ranking", warnings: bool = True, tables: Iterable[str] = ()) -> str:
     heading = f"Models, best first, by their fit and their size. {ranking_verdict(ranking)}"
     return "\n\n".join(
-        [heading, table(ranking_rows(ranking), right=[2, 3, 4]), fit_text(ranking.best, warnings)]
+        [heading, table(ranking_rows(ranking), right=[2, 3, 4]), fit_text(ranking.best, warnings, tables)]
     )
 
 

@@ -1,0 +1,76 @@
+"""The log-likelihood of a fit as a plain JAX function, for samplers and other optimisers."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rtdjax.errors import check_choice
+from rtdjax.estimation.covariance import levels_of
+from rtdjax.estimation.noise import NoiseCovariance
+from rtdjax.estimation.result import Fit
+
+
+def log_likelihood(result: Fit) -> Callable[[Mapping[str, Any]], Float[Array, ""]]:
+    """A function of parameters by name, under the fitted noise model; those left out keep their values.
+
+    It works under jit, grad and vmap, and is -inf outside the fit's bounds and order constraints.
+    """
+    solved = result._require_data("Likelihoods")
+    problem, residuals = solved.problem, solved.assessment.optimum.curvature.residuals
+    noises = [
+        NoiseCovariance(noise, one.time, levels_of(one, residuals))
+        for one, noise in zip(problem.series, result.noise, strict=True)
+    ]
+    constant = sum(
+        np.log(one.root_weights / noise.sizes).sum()
+        for one, noise in zip(problem.series, noises, strict=True)
+    )
+
+    def function(parameters: Mapping[str, Any]) -> Float[Array, ""]:
+        for name in parameters:
+            check_choice("free parameter", name, result.free_parameters)
+        values = {
+            name: jnp.asarray(value, dtype=float)
+            for name, value in (result.values | dict(parameters)).items()
+        }
+        within = [
+            (u.low <= values[u.name]) & (values[u.name] <= u.high)
+            for u in problem.unknowns
+            if u.name in parameters
+        ]
+        within += [values[small] <= values[large] for small, large in problem.order]
+        allowed = jnp.all(jnp.array([True, *within]))
+        misses = problem.misfit(
+            {name: jnp.where(allowed, value, result.values[name]) for name, value in values.items()}
+        )
+        parts = (
+            _standard(misses[one.rows] / noise.sizes, noise)
+            for one, noise in zip(problem.series, noises, strict=True)
+        )
+        return jnp.where(allowed, constant + sum(parts), -jnp.inf)
+
+    return function
+
+
+def _standard(misses: Array, covariance: NoiseCovariance) -> Array:
+    """The log-density of residuals of unit variance; a Kalman filter takes out their correlation."""
+    if not covariance.noise.is_correlated:
+        return jnp.sum(jax.scipy.stats.norm.logpdf(misses))
+    white = covariance.noise.white_share
+
+    def step(state: tuple[Any, Any], row: tuple[Any, Any]) -> tuple[Any, Array]:
+        (miss, kept), (mean, variance) = row, state
+        mean, variance = kept * mean, kept**2 * variance + (1 - white) * (1 - kept**2)
+        gain, density = (
+            variance / (variance + white),
+            jax.scipy.stats.norm.logpdf(miss, mean, jnp.sqrt(variance + white)),
+        )
+        return (mean + gain * (miss - mean), gain * white), density
+
+    return jnp.sum(
+        jax.lax.scan(step, (jnp.zeros(()), jnp.zeros(())), (misses, np.append(0, covariance.kept)))[1]
+    )

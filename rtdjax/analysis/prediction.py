@@ -1,0 +1,132 @@
+"""What a fit predicts: bands around its curve, and how well it foretells a second record."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from rtdjax.data.record import Record
+from rtdjax.errors import InputError
+from rtdjax.estimation.covariance import Band, levels_of
+from rtdjax.estimation.result import Fit
+
+
+@eqx.filter_jit
+def _with_slopes(predictor: Any, free: dict[str, Any], fixed: dict[str, Any]) -> tuple[Any, Any]:
+    return jax.jacfwd(lambda free: (predictor(free | fixed),) * 2, has_aux=True)(free)
+
+
+def band(result: Fit, data: Any = None, inlet: Any = None, *, prediction: bool = False) -> Any:
+    """The 95 % `Band` of the fitted curve, for the arguments of `Fit.predict`; a list for several
+    experiments.
+
+    With `prediction` it is the wider band in which a new reading will lie.
+    """
+    fixed = {name: np.asarray(value) for name, value in result.values.items()}
+    free = {name: fixed.pop(name) for name in result.free_parameters}
+    slopes, curves = _with_slopes(result._subject.predictor(data, inlet), free, fixed)
+    several = isinstance(curves, list)
+    bands = [
+        result._band(*pair) for pair in (zip(curves, slopes, strict=True) if several else [(curves, slopes)])
+    ]
+    if prediction:
+        numbers = iter(range(len(result.noise)))
+        if sum(one.value[0].size for one in bands) != len(result.noise):
+            raise InputError("A prediction band needs the noise of every output, and some were not measured.")
+        for place, one in enumerate(bands):
+            columns = one.value.reshape(len(one.value), -1).T
+            noise = np.column_stack([_noise_at(result, next(numbers), column) for column in columns])
+            stderr = np.hypot(one.stderr, noise.reshape(one.value.shape))
+            reach = stderr * np.divide(
+                one.high - one.value,
+                one.stderr,
+                out=np.full(stderr.shape, 1.96),
+                where=np.isfinite(stderr) & (one.stderr > 0),
+            )
+            bands[place] = Band(one.value, stderr, one.value - reach, one.value + reach)
+    return bands if several else bands[0]
+
+
+def _noise_at(result: Fit, number: int, curve: np.ndarray) -> np.ndarray:
+    """The standard deviation of a new reading of one series; with weights, of a typical one."""
+    solved = result._require_data("Prediction bands")
+    series, noise, fitted = solved.problem.series[number], result.noise[number], solved.traces[number].fitted
+    shapes = (noise.floor + levels_of(series, solved.assessment.optimum.curvature.residuals)) ** noise.power
+    levels = np.maximum((curve - fitted.min()) / (np.ptp(fitted) or 1), 0)
+    return (
+        noise.deviation
+        * np.sqrt((noise.floor + levels) ** noise.power / shapes.mean())
+        / np.median(series.root_weights)
+    )
+
+
+def fitted_reaches(result: Fit) -> list[np.ndarray]:
+    """Half the width of the confidence band at the readings of each series, from the fit's own Jacobian."""
+    solved = result._require_data("Bands")
+    problem, roots = solved.problem, solved.problem.misfit.root_weights
+    columns = solved.assessment.optimum.curvature.jacobian.T / np.where(roots > 0, roots, 1)
+    slopes = {
+        u.name: problem.unmix(column) for u, column in zip(problem.in_solving_order, columns, strict=True)
+    }
+    reach = result._band(np.zeros(len(roots)), slopes).high
+    return [reach[series.rows] for series in problem.series]
+
+
+@dataclasses.dataclass(frozen=True)
+class Validation:
+    """A free-run simulation against a record that was not fitted.
+
+    `relative_error` is Patel's eq 4.1, the RMS of 1 - predicted/measured; `ratio` is this RMSE over the
+    fit's.
+    """
+
+    rmse: float
+    r_squared: float
+    relative_error: float
+    ratio: float
+    predicted: np.ndarray = dataclasses.field(repr=False)
+
+    @property
+    def verdict(self) -> str:
+        if self.ratio < 1.5 or self.r_squared > 0.9999:
+            return "The model predicts the second record about as well as it fits the first."
+        if self.r_squared > 0.9:
+            return (
+                "The model follows the second record, but less well than the first: the conditions may "
+                "differ."
+            )
+        return (
+            "The model does not predict the second record. Check its gain and baseline, or try another model."
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("rmse", "r_squared", "relative_error", "ratio", "verdict")
+        return {name: getattr(self, name) for name in names}
+
+    def __str__(self) -> str:
+        return (
+            f"RMSE {self.rmse:.4g} ({self.ratio:.3g} times the fit's), R² {self.r_squared:.4f}. "
+            f"{self.verdict}"
+        )
+
+
+def validate(result: Fit, record: Record) -> Validation:
+    """Simulate another record from its inlet alone, with nothing refitted."""
+    predicted = result.predict(record) if isinstance(record, Record) else None
+    if predicted is None or predicted.ndim != 1:
+        raise InputError(
+            "validate takes a fit with one output, and a Record. For others, compare Fit.predict yourself."
+        )
+    measured = record.outlet[record.observed]
+    misses = measured - predicted[record.observed]
+    rmse = np.sqrt(np.mean(misses**2))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        figures = (
+            rmse,
+            1 - rmse**2 / measured.var(),
+            np.sqrt(np.mean((misses / measured) ** 2)),
+            rmse / result.rmse,
+        )
+    return Validation(*map(float, figures), predicted=predicted)

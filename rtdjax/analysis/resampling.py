@@ -1,0 +1,95 @@
+"""The bootstrap: refitting many records drawn from the fit and its noise model, all at once."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from rtdjax.errors import check_whole
+from rtdjax.estimation.cluster import run_tasks
+from rtdjax.estimation.covariance import Estimate, levels_of
+from rtdjax.estimation.descent import descend_one
+from rtdjax.estimation.noise import NoiseCovariance
+from rtdjax.estimation.objective import Objective, Values
+from rtdjax.estimation.result import Fit
+from rtdjax.estimation.search import Progress
+from rtdjax.numerics.devices import batch_size, sharded
+from rtdjax.numerics.program import program
+
+_STEPS = 16
+_READINGS_AT_ONCE = 2**16
+
+
+class Bootstrap(NamedTuple):
+    """The scatter and percentile interval of each free parameter, and its value in every draw."""
+
+    parameters: dict[str, Estimate]
+    samples: dict[str, np.ndarray]
+
+
+def bootstrap(
+    result: Fit, draws: int = 500, *, seed: int = 0, cluster: Any = None, progress: Progress | None = None
+) -> Bootstrap:
+    """Each draw starts from the fit, so what the fit leaves undetermined stays so here.
+
+    `cluster` is a Dask client or a scheduler's address.
+    """
+    check_whole("The number of draws", draws, 20)
+    check_whole("seed", seed, 0)
+    solved = result._require_data("Bootstraps")
+    problem, optimum = solved.problem, solved.assessment.optimum
+    roots, residuals = problem.misfit.root_weights, optimum.curvature.residuals
+    noises = [
+        (series.rows, NoiseCovariance(noise, series.time, levels_of(series, residuals)))
+        for series, noise in zip(problem.series, result.noise, strict=True)
+    ]
+    fitted = problem.misfit.readings + residuals / np.where(roots > 0, roots, 1)
+    size = int(np.clip(_READINGS_AT_ONCE // len(roots), 1, 50))
+    tasks = [
+        (solved.polisher.objective, optimum.best.unit, fitted, noises, (seed, first), size)
+        for first in range(0, draws, size)
+    ]
+    batches = []
+    for batch in run_tasks(_draw_and_refit, tasks, cluster):
+        batches.append(batch)
+        if progress is not None:
+            progress(len(batches) / len(tasks), "bootstrapping")
+    samples = {
+        name: np.concatenate([batch[name] for batch in batches])[:draws] for name in result.free_parameters
+    }
+    estimates = {}
+    for name, values in samples.items():
+        own = result.parameters[name]
+        low, high = np.nanpercentile(values, (2.5, 97.5)).tolist()
+        local = np.isfinite(own.stderr) and name not in solved.assessment.findings.between_samples
+        estimates[name] = Estimate(own.value, float(np.nanstd(values, ddof=1)), low, high) if local else own
+    return Bootstrap(estimates, samples)
+
+
+def _draw_and_refit(
+    objective: Objective,
+    start: np.ndarray,
+    fitted: np.ndarray,
+    noises: list,
+    seed: tuple[int, int],
+    count: int,
+) -> dict[str, np.ndarray]:
+    misfit: Any = objective.misfit
+    rng, readings = np.random.default_rng(seed), np.tile(fitted, (batch_size(count), 1))
+    for rows, noise in noises:
+        readings[:count, rows] += noise.draw(rng, count).T / misfit.root_weights[rows]
+    return {
+        name: np.asarray(values)[:count]
+        for name, values in _refit(objective, start, sharded(readings)).items()
+    }
+
+
+@program
+def _refit(objective: Objective, start: Array, readings: Array) -> Values:
+    def one(own: Array) -> Values:
+        drawn = eqx.tree_at(lambda objective: objective.misfit.readings, objective, own)
+        return drawn.solve(descend_one(drawn, start, _STEPS)[0] if start.size else start)[0]
+
+    return jax.vmap(one)(readings)

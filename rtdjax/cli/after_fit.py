@@ -1,0 +1,147 @@
+"""What `rtdjax fit` does with its result: further analysis, and the outputs."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import rtdjax
+from rtdjax.cli.console import command_line, show
+from rtdjax.cli.options import Cluster, Json, Plot, Reading, Report, option
+from rtdjax.data.output import check_outputs, check_picture_name, write_text
+from rtdjax.errors import check_positive, check_whole
+from rtdjax.report.analysis_text import estimate_rows
+from rtdjax.report.numbers import table
+from rtdjax.report.text import fit_text, ranking_rows, ranking_text
+
+if TYPE_CHECKING:
+    from rtdjax import Fit, Ranking, Record
+
+_PANEL = "After the fit"
+_KINDS = ("fit", "residuals", "network", "distribution", "frequency", "funnel")
+
+
+class Extra(NamedTuple):
+    """An addition to a result: its key and value in the JSON, and its table for people."""
+
+    key: str
+    value: Any
+    rows: list[list[str]]
+
+
+@dataclasses.dataclass
+class Analysis:
+    indices: Annotated[
+        bool, option(_PANEL, "Put t10, t50, t90 and the indices in the JSON too.", None, "--indices")
+    ] = False
+    profile: Annotated[bool, option(_PANEL, "Intervals from the profile likelihood.", None, "--profile")] = (
+        False
+    )
+    bootstrap: Annotated[int | None, option(_PANEL, "Refit this many simulated records.", "N")] = None
+    validate: Annotated[
+        str | None, option(_PANEL, "Predict a second record with the same columns.", "FILE")
+    ] = None
+    disturbance: Annotated[
+        tuple[float, float] | None,
+        option(
+            _PANEL, "How long the outlet exceeds this share of a disturbance that long.", "DURATION SHARE"
+        ),
+    ] = None
+    cluster: Cluster = None
+
+    def second_record(self, reading: Reading) -> "Record | None":
+        """Also refuses bad options, before the fit is waited for."""
+        if self.bootstrap is not None:
+            check_whole("--bootstrap", self.bootstrap, 20)
+        check_positive(**dict(zip(("duration", "share"), self.disturbance or (), strict=False)))
+        return (
+            None
+            if self.validate is None
+            else dataclasses.replace(reading, window=None, inlet_file=None).read(self.validate)
+        )
+
+    def run(
+        self, result: "Fit", second: "Record | None", for_people: bool, progress: Callable | None
+    ) -> tuple["Fit", list[Extra]]:
+        extras = []
+
+        def add(key: str, title: str, estimates: dict[str, Any]) -> None:
+            extras.append(Extra(key, estimates, estimate_rows(title, estimates)))
+
+        if self.profile:
+            result = rtdjax.profile(result, progress=progress).fit
+        if for_people or self.indices or result.data.volume is not None:
+            add("indices", "mixing", rtdjax.indices(result))
+        if self.bootstrap is not None:
+            seed = result.options["seed"]
+            add(
+                "bootstrap",
+                "bootstrap",
+                rtdjax.bootstrap(
+                    result, self.bootstrap, seed=seed, cluster=self.cluster, progress=progress
+                ).parameters,
+            )
+        if self.disturbance is not None:
+            add(
+                "off_specification",
+                "disturbance",
+                rtdjax.off_specification(result, *self.disturbance)._asdict(),
+            )
+        if second is not None:
+            validation = rtdjax.validate(result, second)
+            extras.append(
+                Extra(
+                    "validation",
+                    validation.to_dict(),
+                    [["Validation"], *([part] for part in str(validation).split(". ", 1))],
+                )
+            )
+        return result, extras
+
+
+@dataclasses.dataclass
+class Outputs:
+    json: Json = False
+    report: Report = None
+    plot: Plot = None
+    plots: Annotated[
+        Path | None, option("Output", "Draw all: run.pdf gives run-fit.pdf and so on.", "FILE")
+    ] = None
+    save: Annotated[Path | None, option("Output", "Keep the result, for rtdjax.load.", "FILE.json")] = None
+
+    def _pictures(self) -> list[tuple[Path, str]]:
+        each = (
+            [(self.plots.with_stem(f"{self.plots.stem}-{kind}"), kind) for kind in _KINDS]
+            if self.plots
+            else []
+        )
+        return each + ([(self.plot, "fit")] if self.plot else [])
+
+    def check(self, inputs: list[str | None]) -> None:
+        for path in (self.plot, self.plots):
+            check_picture_name(path)
+        check_outputs([self.report, self.save, *(path for path, _ in self._pictures())], inputs)
+
+    def deliver(self, best: "Fit", ranking: "Ranking | None", extras: list[Extra]) -> None:
+        def data() -> dict[str, Any]:
+            return (ranking or best).to_dict() | {extra.key: extra.value for extra in extras}
+
+        def text() -> str:
+            tables = [table(extra.rows, right=[1]) for extra in extras]
+            return ranking_text(ranking, False, tables) if ranking else fit_text(best, False, tables)
+
+        show(data, text, self.json, best.warnings)
+        if self.save is not None:
+            best.save(self.save)
+        for path, kind in self._pictures():
+            best.plot(path, kind)
+        if self.report is not None:
+            from rtdjax.report.fit_page import fit_page
+            from rtdjax.report.page import grid, titled
+
+            tables = [extra.rows for extra in extras if extra.key != "indices"] + (
+                [ranking_rows(ranking)] if ranking else []
+            )
+            write_text(
+                self.report, fit_page(best, command_line(), [titled("Further checks", *map(grid, tables))])
+            )

@@ -1,0 +1,109 @@
+"""The report on a fit: the verdict first, then the evidence."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rtdjax.analysis.mixing import indices
+from rtdjax.report.analysis_text import estimate_rows
+from rtdjax.report.figures import UNSAVED
+from rtdjax.report.numbers import in_a_line
+from rtdjax.report.page import bullets, document, grid, picture, side_by_side, tag, titled, verdict
+from rtdjax.report.plots import kinds_for, plot
+from rtdjax.report.text import headline_rows, note_lines, parameter_rows
+
+if TYPE_CHECKING:
+    from rtdjax.estimation.result import Fit
+
+_CAPTIONS = {
+    "fit": "The readings, the fit with its 95 % confidence band, and what is left over.",
+    "residuals": (
+        "How alike the residuals are some readings apart. Outside the grey band they are correlated."
+    ),
+    "distribution": "How long the fluid stays: the density E, and the share F that has left.",
+    "network": "The flow model. Percentages are shares of the flow at each split.",
+    "frequency": "How much of a fluctuation at the inlet gets through. Lower is better mixing.",
+    "funnel": (
+        "Pick a disturbance's length and read upwards: the outlet is off specification wherever the colour "
+        "exceeds the share that you allow."
+    ),
+}
+
+
+def fit_verdict(result: "Fit") -> str:
+    mean, subject = result.mean_residence_time, result._subject
+    model = subject.describe(result.values, 4)
+    explains = (
+        f"explains {min(max(result.r_squared, 0), 0.9999):.2%} of the variation in {result.n_samples} "
+        "readings"
+    )
+    if not result.converged:
+        level, trust = "bad", "Do not rely on these figures: the fit did not converge."
+    elif result.r_squared < 0.5:
+        level, trust = "bad", "Do not rely on these figures: the model misses most of the record."
+    elif result.warnings:
+        level, trust = "caution", "Mind these points before you use the figures:"
+    else:
+        level, trust = (
+            "good",
+            "Every parameter is determined, and nothing in the residuals speaks against the model.",
+        )
+    lead = [] if mean is None else [f"The mean residence time is {in_a_line(mean, subject.time_unit)}."]
+    return verdict(level, [*lead, f"The model {model} {explains}.", trust], result.warnings)
+
+
+def reproduction(result: "Fit", command: str | None) -> str:
+    blank = result._subject.describe(dict.fromkeys(result.values, float("nan")), 4)
+    options = ", ".join(
+        f"{name}={value!r}" for name, value in result.options.items() if value not in (None, {}, [])
+    )
+    facts = [
+        f"rtdjax {result.version}, seed {result.options['seed']}",
+        f"SHA-256 of the numbers that were fitted: {result.data_hash}",
+    ]
+    return titled(
+        "How to reproduce this",
+        tag("pre", command or f"rtdjax.fit({blank!r}, record, {options})"),
+        bullets(facts),
+    )
+
+
+def page_title(what: str, sources: Iterable[str]) -> str:
+    return " ".join([what, *(f"of {Path(source).name}" for source in list(sources)[:1])])
+
+
+def fit_sections(result: "Fit") -> list[str]:
+    pictures = {kind: picture(plot(result, UNSAVED, kind), _CAPTIONS[kind]) for kind in kinds_for(result)}
+    parts = [titled("The fit", pictures.pop("fit", ""))]
+    if "network" in pictures:
+        parts.append(titled("The flow model", pictures.pop("network")))
+    parts.append(titled("Parameters", grid(parameter_rows(result))))
+    if "distribution" in pictures:
+        parts.append(titled("Mixing", grid(estimate_rows("figure", indices(result)))))
+    residuals = [pictures.pop("residuals")] if "residuals" in pictures else []
+    parts += [
+        side_by_side([*pictures.values(), *residuals]),
+        titled("Notes in the file", bullets(note_lines(result))),
+    ]
+    return [
+        *parts,
+        titled(
+            "What was assumed or done", grid(headline_rows(result)[1:], header=False), bullets(result.steps)
+        ),
+    ]
+
+
+def fit_page(result: "Fit", command: str | None = None, more: Iterable[str] = ()) -> str:
+    parts = [fit_verdict(result), *fit_sections(result), *more, reproduction(result, command)]
+    return document(page_title("Flow model", result._subject.sources), parts)
+
+
+def fit_fragment(result: "Fit") -> str:
+    """For a notebook, which has styles of its own."""
+    shown = picture(plot(result, UNSAVED, "fit"), _CAPTIONS["fit"]) if "fit" in kinds_for(result) else ""
+    return (
+        grid(headline_rows(result), header=False)
+        + grid(parameter_rows(result))
+        + bullets(result.warnings)
+        + shown
+    )

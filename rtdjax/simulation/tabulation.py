@@ -1,0 +1,47 @@
+"""F(t) of a model as a table that is fine wherever the curve bends or jumps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtdjax.models.base import Model
+
+_BLOCK = 2048
+
+
+class StepTable(NamedTuple):
+    """Straight lines through these points are F(t), until all but 1e-9 has left."""
+
+    ages: np.ndarray
+    left: np.ndarray
+
+    def __call__(self, time: np.ndarray) -> np.ndarray:
+        return np.interp(time, self.ages, self.left, left=0)
+
+    def quantile(self, share: float) -> float:
+        return float(np.interp(share, np.maximum.accumulate(self.left), self.ages))
+
+
+def step_table(model: Model, tolerance: float = 1e-8) -> StepTable:
+    def step(ages: np.ndarray) -> np.ndarray:
+        blocks = np.pad(ages, (0, -len(ages) % _BLOCK), mode="edge").reshape(-1, _BLOCK)
+        return np.concatenate([model.step_response(block) for block in blocks])[: len(ages)]
+
+    mean = float(model.mean()) or 1.0
+    ages = np.append(0, mean * np.geomspace(1e-6, 30, 1000))
+    left = step(ages)
+    if left[-1] < 1 - 1e-9:
+        later = mean * np.geomspace(31, 1e5, 200)
+        ages, left = np.append(ages, later), np.append(left, step(later))
+    last = np.flatnonzero(left < 1 - 1e-9).max(initial=0) + 2
+    ages, left = ages[:last], left[:last]
+    cells = np.arange(len(ages) - 1)
+    for _ in range(24):
+        middles = (ages[cells] + ages[cells + 1]) / 2
+        found = step(middles)
+        rough = np.abs(found - (left[cells] + left[cells + 1]) / 2) > tolerance
+        ages, left = np.insert(ages, cells + 1, middles), np.insert(left, cells + 1, found)
+        first = (cells + np.arange(len(cells)))[rough]
+        if not (cells := np.column_stack([first, first + 1]).ravel()).size:
+            break
+    return StepTable(ages, np.clip(left, 0, 1))
