@@ -44,13 +44,17 @@ if TYPE_CHECKING:
         DispersionOpenOpen,
         TwoRegion,
     )
-    from rtdjax.models.elements import Delay, Laminar, Tank, Tanks
+    from rtdjax.models.elements import Bypass, Delay, Laminar, Tank, Tanks
     from rtdjax.models.equations import ODE
     from rtdjax.models.expression import parse_model
+    from rtdjax.models.flowsheet import Flowsheet
     from rtdjax.models.networks import Parallel, Recycle, Series
     from rtdjax.models.parameters import parameter
     from rtdjax.simulation.engines import Diffrax
     from rtdjax.simulation.simulate import simulate
+    from rtdjax.structure.discovery import Discovery, discover
+    from rtdjax.structure.matrices import Incidence, from_incidence, incidence
+    from rtdjax.structure.trends import Episode, episodes
 
 _EXPORTS = {
     "analysis.deconvolution": "Deconvolution deconvolve",
@@ -76,13 +80,17 @@ _EXPORTS = {
     "models.dispersion": (
         "DispersionClosedClosed DispersionClosedOpen DispersionFixedInlet DispersionOpenOpen TwoRegion"
     ),
-    "models.elements": "Delay Laminar Tank Tanks",
+    "models.elements": "Bypass Delay Laminar Tank Tanks",
     "models.equations": "ODE",
     "models.expression": "parse_model",
+    "models.flowsheet": "Flowsheet",
     "models.networks": "Parallel Recycle Series",
     "models.parameters": "parameter",
     "simulation.engines": "Diffrax",
     "simulation.simulate": "simulate",
+    "structure.discovery": "Discovery discover",
+    "structure.matrices": "Incidence from_incidence incidence",
+    "structure.trends": "Episode episodes",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = ["InputError", "__version__", *_HOMES]  # pyright: ignore[reportUnsupportedDunderAll]

@@ -44,7 +44,7 @@ def log_likelihood(result: Fit) -> Callable[[Mapping[str, Any]], Float[Array, ""
         ]
         within += [values[small] <= values[large] for small, large in problem.order]
         allowed = jnp.all(jnp.array([True, *within]))
-        misses = problem.misfit(
+        misses = problem.misfit_at(
             {name: jnp.where(allowed, value, result.values[name]) for name, value in values.items()}
         )
         parts = (

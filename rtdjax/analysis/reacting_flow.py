@@ -14,7 +14,8 @@ from scipy.optimize import root
 from rtdjax.errors import InputError
 from rtdjax.models.base import Model
 from rtdjax.models.dispersion import AbstractDispersion
-from rtdjax.models.elements import Delay, Tank, Tanks
+from rtdjax.models.elements import Bypass, Delay, Tank, Tanks
+from rtdjax.models.flowsheet import Flowsheet
 from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
 from rtdjax.simulation.state_space import Sizes, realise, sizes_needed
 from rtdjax.simulation.tabulation import step_table
@@ -57,6 +58,12 @@ class Chemistry(NamedTuple):
 def through(model: Model, stream: np.ndarray, time: np.ndarray, chemistry: Chemistry) -> np.ndarray:
     """The stream that leaves `model`."""
     match model:
+        case Bypass():
+            return stream
+        case Flowsheet():
+            raise InputError(
+                "Reaction in a flowsheet is not supported. Write the network with >>, parallel and recycle."
+            )
         case Assembly():
             return through(model.network(), stream, time, chemistry)
         case Series():

@@ -12,7 +12,7 @@ from rtdjax.estimation.cluster import run_tasks
 from rtdjax.estimation.covariance import Estimate, levels_of
 from rtdjax.estimation.descent import descend_one
 from rtdjax.estimation.noise import NoiseCovariance
-from rtdjax.estimation.objective import Objective, Values
+from rtdjax.estimation.objective import Objective
 from rtdjax.estimation.result import Fit
 from rtdjax.estimation.search import Progress
 from rtdjax.numerics.devices import batch_size, sharded
@@ -57,7 +57,9 @@ def bootstrap(
         if progress is not None:
             progress(len(batches) / len(tasks), "bootstrapping")
     samples = {
-        name: np.concatenate([batch[name] for batch in batches])[:draws] for name in result.free_parameters
+        u.name: column
+        for u, column in zip(problem.in_solving_order, np.concatenate(batches)[:draws].T, strict=True)
+        if not u.is_fixed
     }
     estimates = {}
     for name, values in samples.items():
@@ -75,21 +77,19 @@ def _draw_and_refit(
     noises: list,
     seed: tuple[int, int],
     count: int,
-) -> dict[str, np.ndarray]:
+) -> np.ndarray:
     misfit: Any = objective.misfit
     rng, readings = np.random.default_rng(seed), np.tile(fitted, (batch_size(count), 1))
     for rows, noise in noises:
         readings[:count, rows] += noise.draw(rng, count).T / misfit.root_weights[rows]
-    return {
-        name: np.asarray(values)[:count]
-        for name, values in _refit(objective, start, sharded(readings)).items()
-    }
+    return np.asarray(_refit(objective, start, sharded(readings)))[:count]
 
 
 @program
-def _refit(objective: Objective, start: Array, readings: Array) -> Values:
-    def one(own: Array) -> Values:
+def _refit(objective: Objective, start: Array, readings: Array) -> Array:
+    def one(own: Array) -> Array:
         drawn = eqx.tree_at(lambda objective: objective.misfit.readings, objective, own)
-        return drawn.solve(descend_one(drawn, start, _STEPS)[0] if start.size else start)[0]
+        values = drawn.solve(descend_one(drawn, start, _STEPS)[0] if start.size else start)[0]
+        return jax.numpy.stack([values[name] for name in drawn.space.names + drawn.linear.names])
 
     return jax.vmap(one)(readings)

@@ -11,6 +11,7 @@ from rtdjax.cli.analysis import deconvolve, design
 from rtdjax.cli.config import arguments_from
 from rtdjax.cli.console import tell, typed
 from rtdjax.cli.demo import demo
+from rtdjax.cli.discover import discover
 from rtdjax.cli.fit import fit, moments
 from rtdjax.cli.simulate import simulate
 from rtdjax.errors import InputError
@@ -42,7 +43,7 @@ def run(
     group.main(arguments_from(config, group.commands), prog_name="rtdjax")
 
 
-for _command in (demo, fit, moments, deconvolve, simulate, design, run):
+for _command in (demo, fit, discover, moments, deconvolve, simulate, design, run):
     app.command()(_command)
 
 

@@ -40,19 +40,25 @@ def typical_time(record: Record, test: TracerTest) -> float:
     return float(max(np.argmax(agreement), 1) * (grid[1] - grid[0]))
 
 
+def plausible_values(
+    domain: str, typical: float, gap: float, rng: np.random.Generator, count: int
+) -> np.ndarray:
+    """NaN for a parameter that is not a time."""
+    if domain == "time":
+        return np.exp(rng.uniform(np.log(typical / 50), np.log(4 * max(typical, 3 * gap)), count))
+    if domain == "delay":
+        return max(typical, 2 * gap) * rng.uniform(0, 1.3, count) ** 2
+    return np.full(count, np.nan)
+
+
 def first_guesses(
     model: Model, record: Record, typical: float, gap: float, rng: np.random.Generator, count: int
 ) -> dict[str, np.ndarray]:
     """Times drawn around the typical one. The first few candidates match the record's moments."""
-    parameters, guesses = slots(model), {}
-    for slot in parameters:
-        guesses[slot.name] = np.full(count, np.nan)
-        if slot.declaration.domain == "time":
-            guesses[slot.name] = np.exp(
-                rng.uniform(np.log(typical / 50), np.log(4 * max(typical, 3 * gap)), count)
-            )
-        elif slot.declaration.domain == "delay":
-            guesses[slot.name] = max(typical, 2 * gap) * rng.uniform(0, 1.3, count) ** 2
+    parameters = slots(model)
+    guesses = {
+        slot.name: plausible_values(slot.declaration.domain, typical, gap, rng, count) for slot in parameters
+    }
     if (estimate := _usable_moments(record)) is None:
         return guesses
     delays = [slot for slot in parameters if slot.declaration.domain == "delay"]

@@ -151,7 +151,11 @@ def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: di
         noise_sentence(s.name, noise) for s, noise in zip(problem.series, errors.noise, strict=True)
     )
     result = Fit(
-        parameters=assessment.estimates,
+        parameters={
+            name: one
+            for name, one in assessment.estimates.items()
+            if not (problem.by_place and name[0] == "_")
+        },
         mean_residence_time=None,
         rmse=float(np.sqrt(np.mean(plain**2))),
         n_samples=len(plain),

@@ -72,6 +72,9 @@ class Problem:
     unmix: Callable[[np.ndarray], np.ndarray] = np.asarray
     # Whether to look for linear parameters beyond those marked so.
     may_be_linear: bool = False
+    # Whether the misfit takes parameters by their place, "0", "1" and so on, so that models with
+    # other names share its compiled programs. Names that begin with "_" only fill places.
+    by_place: bool = False
 
     @property
     def searched(self) -> list[Unknown]:
@@ -95,9 +98,17 @@ class Problem:
         return total
 
     def objective(self, misfit: Misfit | None = None) -> Objective:
-        space = make_space(self.searched, self.order, self.shared)
-        linear = make_linear([u for u in self.unknowns if u.is_linear])
+        unknowns = self.in_solving_order
+        if self.by_place:
+            unknowns = [dataclasses.replace(u, name=str(place)) for place, u in enumerate(unknowns)]
+        space = make_space([u for u in unknowns if not u.is_linear], self.order, self.shared)
+        linear = make_linear([u for u in unknowns if u.is_linear])
         return Objective(misfit or self.misfit, space, linear, np.asarray(np.sqrt(FLAT_COST / self.spread)))
+
+    def misfit_at(self, values: Values) -> Array:
+        if self.by_place:
+            values = {str(place): values.get(u.name, u.low) for place, u in enumerate(self.in_solving_order)}
+        return self.misfit(values)
 
     def with_readings(self, readings: np.ndarray, root_weights: np.ndarray) -> "Problem":
         """For other readings or weights on the same samples, which needs no new compilation."""
@@ -138,7 +149,7 @@ class Problem:
             raise InputError("Give order constraints as pairs of names: order=[('smaller', 'larger')].")
         for name in (*fix, *bounds, *(name for pair in order for name in pair)):
             if name not in by_name:
-                raise unknown("parameter", name, by_name)
+                raise unknown("parameter", name, (own for own in by_name if own[0] != "_"))
         for name, limits in bounds.items():
             by_name[name] = _bounded(by_name[name], limits)
         for name, value in fix.items():

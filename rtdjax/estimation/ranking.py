@@ -54,21 +54,24 @@ class Ranking(Sequence[Fit]):
         return ranking_text(self)
 
 
-def criterion(misfit_share: Any, parameters: Any, independent: float) -> Any:
+def criterion(misfit_share: Any, parameters: Any, independent: float, extra: float = 0.0) -> Any:
     """Schwarz's criterion on the number of independent readings that correlated ones are worth.
 
     `misfit_share` is 1 - R². Fits closer than a part in a million count as equally good.
+    `extra` is a further penalty for each parameter.
     """
     spare = np.maximum(independent - parameters - 1, 1)
-    penalty = parameters * np.log(independent) + 2 * parameters * (parameters + 1) / spare
+    penalty = parameters * (np.log(independent) + extra) + 2 * parameters * (parameters + 1) / spare
     return independent * np.log(np.maximum(misfit_share, 1e-12)) + penalty
 
 
-def rank(fits: Sequence[Fit]) -> Ranking:
+def rank(fits: Sequence[Fit], extra: float = 0.0, independent: float | None = None) -> Ranking:
     """The noise is judged from the closest fit, whose residuals hold the least misfit."""
     closest = min(fits, key=lambda one: one.sum_of_squares)
-    independent = max(closest.effective_samples, min(closest.n_samples, 30))
-    scores = [float(criterion(1 - one.r_squared, len(one.free_parameters), independent)) for one in fits]
+    independent = independent or max(closest.effective_samples, min(closest.n_samples, 30))
+    scores = [
+        float(criterion(1 - one.r_squared, len(one.free_parameters), independent, extra)) for one in fits
+    ]
     order = np.argsort(scores, kind="stable")
     return Ranking(tuple(fits[i] for i in order), tuple(scores[i] - scores[order[0]] for i in order))
 

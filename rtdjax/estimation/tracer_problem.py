@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +24,7 @@ from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE, Inlet, ideal_inlet, measured_inlet
 from rtdjax.numerics.superposition import Superposition, superposition
 from rtdjax.simulation.engines import Diffrax, outlet
-from rtdjax.simulation.screen import PERIOD, Screen, harmonics_needed, screen
+from rtdjax.simulation.screen import PERIOD, Binned, Screen, harmonics_needed, screen
 
 # Uneven samples beyond this many pairs of inlet change and reading are fitted on a fine grid.
 MOST_PAIRS = 4e5
@@ -56,53 +57,75 @@ def inlet_of(record: Record, test: TracerTest) -> Inlet:
     return ideal_inlet(test.input, duration)
 
 
-def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffrax | None = None) -> Problem:
-    clock_time, values = record.outlet_samples()
-    time, inlet = test.on_clock(record, clock_time), inlet_of(record, test)
-    weights = np.ones(len(time)) if record.weights is None else record.weights[record.observed]
-    check_informative(record, test, time, values, inlet)
-    gaps = np.diff(time)
-    gap, span = float(np.median(gaps[gaps > 0])), float(time[-1] - inlet.times[0])
-    typical = typical_time(record, test)
+class TracerSetup:
+    """What the fits of all models to one record share."""
 
-    unknowns, hints = [], values_of(model)
-    for slot in slots(model):
-        u = default_unknown(slot.name, slot.declaration, float(hints[slot.name]), gap, span)
-        if slot.declaration.domain == "time":
-            u = dataclasses.replace(
-                u, low=(low := min(u.low, gaps[gaps > 0].min() / 10, typical / 100)), knee=low
-            )
-        elif slot.declaration.domain == "delay":
-            u = dataclasses.replace(u, knee=max(gap, min(typical, span / 10)))
-        unknowns.append(dataclasses.replace(u, front_scale=2.0) if isinstance(slot.owner, Laminar) else u)
-    unknowns += [
+    linear = tuple(
         Unknown(name, Declaration("real"), -np.inf, np.inf, is_linear=True) for name in ("gain", "baseline")
-    ]
+    )
 
-    size = padded_size(len(time))
-    plan = superposition(inlet, pad(time, size, repeat=True), MOST_PAIRS)
-    readings, root_weights = pad(values, size), pad(np.sqrt(weights), size)
-    exact = Weighted(TracerOutlet(model, plan), readings, root_weights)
+    def __init__(self, record: Record, test: TracerTest) -> None:
+        self.record, self.test, self.inlet = record, test, inlet_of(record, test)
+        clock_time, self.values = record.outlet_samples()
+        self.time = time = test.on_clock(record, clock_time)
+        self.weights = np.ones(len(time)) if record.weights is None else record.weights[record.observed]
+        check_informative(record, test, time, self.values, self.inlet)
+        gaps = np.diff(time)
+        self.gap, self.least_gap = float(np.median(gaps[gaps > 0])), float(gaps[gaps > 0].min())
+        self.span, self.typical = float(time[-1] - self.inlet.times[0]), typical_time(record, test)
+        size, roots = padded_size(len(time)), np.sqrt(self.weights)
+        self.plan = superposition(self.inlet, pad(time, size, repeat=True), MOST_PAIRS)
+        self.readings, self.root_weights = pad(self.values, size), pad(roots, size)
+        self.series = Series(
+            record.outlet_name, clock_time, self.values, roots, np.arange(len(time)), self.values
+        )
+
+    def unknowns(self, model: Model) -> list[Unknown]:
+        """The model's own, then gain and baseline."""
+        unknowns, hints = [], values_of(model)
+        for slot in slots(model):
+            u = default_unknown(slot.name, slot.declaration, float(hints[slot.name]), self.gap, self.span)
+            if slot.declaration.domain == "time":
+                low = min(u.low, self.least_gap / 10, self.typical / 100)
+                u = dataclasses.replace(u, low=low, knee=low)
+            elif slot.declaration.domain == "delay":
+                u = dataclasses.replace(u, knee=max(self.gap, min(self.typical, self.span / 10)))
+            unknowns.append(dataclasses.replace(u, front_scale=2.0) if isinstance(slot.owner, Laminar) else u)
+        return [*unknowns, *self.linear]
+
+    def binned(self, round_number: int) -> Binned:
+        size = _screen_size(self.time, self.values, self.inlet, self.typical, round_number)
+        return screen(self.inlet, self.time, self.values, self.weights, *size)
+
+    def problem(self, unknowns: Sequence[Unknown], misfit: Weighted) -> Problem:
+        clock = functools.partial(self.test.on_clock, self.record)
+        return Problem(
+            tuple(unknowns),
+            misfit,
+            (self.series,),
+            lambda _: misfit,
+            jumps=SPIKE in self.inlet.sizes,
+            clock=clock,
+        )
+
+
+def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffrax | None = None) -> Problem:
+    setup = TracerSetup(record, test)
+
+    def exact(engine: Diffrax | None) -> Weighted:
+        return Weighted(TracerOutlet(model, setup.plan, engine), setup.readings, setup.root_weights)
+
+    problem = setup.problem(setup.unknowns(model), exact(engine))
 
     @functools.cache
     def rough(round_number: int) -> Weighted:
-        if plan.evaluations <= _QUICK_ENOUGH and has_closed_form(model, tuple(inlet.sizes)):
-            return exact
-        binned = screen(
-            inlet, time, values, weights, *_screen_size(time, values, inlet, typical, round_number)
-        )
+        if setup.plan.evaluations <= _QUICK_ENOUGH and has_closed_form(model, tuple(setup.inlet.sizes)):
+            return problem.misfit if engine is None else exact(None)
+        binned = setup.binned(round_number)
         return Weighted(TracerOutlet(model, binned.screen), binned.means, np.sqrt(binned.weights))
 
-    return Problem(
-        tuple(unknowns),
-        exact if engine is None else Weighted(TracerOutlet(model, plan, engine), readings, root_weights),
-        (Series(record.outlet_name, clock_time, values, np.sqrt(weights), np.arange(len(time)), values),),
-        rough,
-        functools.partial(first_guesses, model, record, typical, gap),
-        jumps=SPIKE in inlet.sizes,
-        clock=functools.partial(test.on_clock, record),
-        **model_constraints(model),
-    )
+    guesses = functools.partial(first_guesses, model, record, setup.typical, setup.gap)
+    return dataclasses.replace(problem, rough=rough, guesses=guesses, **model_constraints(model))
 
 
 def check_informative(record: Record, test: TracerTest, time: Any, values: Any, inlet: Inlet) -> None:

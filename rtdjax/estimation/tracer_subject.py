@@ -112,9 +112,15 @@ class TracerSubject(Subject):
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "tracer", **dataclasses.asdict(self.test)}
 
+    def mean_and_slopes(self, model: Model) -> tuple[Any, dict[str, Any]]:
+        value, slopes = _mean_and_slopes(model)
+        return value, values_of(slopes)
+
     def completed(self, result: "Fit") -> "Fit":
-        value, slopes = _mean_and_slopes(self.fitted(result.values))
-        mean = result._propagate(value, {name: float(s) for name, s in values_of(slopes).items()}, low=0.0)
+        value, slopes = self.mean_and_slopes(self.fitted(result.values))
+        mean = result._propagate(
+            float(value), {name: float(slope) for name, slope in slopes.items()}, low=0.0
+        )
         recovered = None
         if self.mass is not None:
             factor = recovery(self.test.duration or 1.0, self.test.reference_flow, self.mass, self.test.input)

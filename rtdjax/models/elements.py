@@ -28,6 +28,16 @@ class Delay(LogElement):
         return onward(path._replace(delay=path.delay + visits * self.delay))
 
 
+class Bypass(LogElement):
+    """A connection without volume, as in `parallel(bypass, tank)`."""
+
+    def _log_mixing(self, s: Array) -> Array:
+        return jnp.zeros_like(s)
+
+    def _walk(self, path: Path, visits: Visits, onward: Onward) -> Array:
+        return onward(path)
+
+
 class Tank(Element):
     """An ideally stirred tank with mean residence time `tau`."""
 

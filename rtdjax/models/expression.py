@@ -10,6 +10,7 @@ from typing import Any
 from rtdjax.errors import InputError, shorten, unknown
 from rtdjax.models import chests, dispersion, elements  # noqa: F401  (they fill the vocabulary)
 from rtdjax.models.base import VOCABULARY, Model
+from rtdjax.models.flowsheet import Flowsheet
 from rtdjax.models.networks import Parallel, Recycle, Series
 from rtdjax.models.parameters import require_values
 
@@ -120,7 +121,7 @@ class _Parser:
         if name in values:
             raise InputError(f"{name} is given twice in '{shorten(self.text)}'. Keep one.")
         self.expect("=")
-        if name != "fractions":
+        if name not in ("fractions", "links"):
             values[name] = float(self.take("number", "a number"))
             return
         self.expect("[")
@@ -136,6 +137,7 @@ def _build(name: str, inner: list[Model], values: dict[str, Any]) -> Model:
     numbered = [f"fraction{number}" for number in range(1, len(inner))]
     if kind is Parallel:
         valid = ["fractions", *(["fraction"] if len(inner) == 2 else numbered)]
+    valid += ["links"] * (kind is Flowsheet)
     for key in values:
         if key not in valid:
             raise unknown(f"{name} parameter", key, valid)
@@ -147,6 +149,6 @@ def _build(name: str, inner: list[Model], values: dict[str, Any]) -> Model:
         raise InputError(
             "recycle takes one model, or two with the second on the way back: recycle(tank, delay)."
         )
-    if inner and kind not in (Parallel, Recycle):
+    if inner and kind not in (Parallel, Recycle, Flowsheet):
         raise InputError(f"{name} holds no other model. Join models with >>, parallel(...) or recycle(...).")
     return kind(*inner, **values)  # type: ignore

@@ -45,12 +45,24 @@ def _series_to_polynomials() -> np.ndarray:
     return np.concatenate([matrix.real, -matrix.imag]).reshape(2 * _TERMS, -1)
 
 
-def invert(log_transfer: LogTransfer, time: Float[Array, "*shape"], order: int) -> Float[Array, "*shape"]:
+def _octaves(longest: Array) -> Array:
+    """Where each ends, the latest first."""
+    top = jnp.exp2(jnp.floor(jnp.log2(jnp.maximum(stop_gradient(longest), 1e-30))) + 1)
+    return (top * 0.5 ** np.arange(_OCTAVES))[:, None]
+
+
+def nodes_for(longest: Array) -> Complex[Array, "octaves terms"]:
+    """Where `invert` asks for the transfer function, for times up to `longest`."""
+    return jnp.asarray(_NODES)[None, :] / _octaves(longest)
+
+
+def invert(
+    log_transfer: LogTransfer, time: Float[Array, "*shape"], order: int, longest: Array | None = None
+) -> Float[Array, "*shape"]:
     """The inverse of `exp(log_transfer(s)) / s**order`: E(t), F(t) or the integral of F."""
-    longest = jnp.max(jnp.where(time > 0, stop_gradient(time), 1e-30), initial=1e-30)
-    top = jnp.exp2(jnp.floor(jnp.log2(longest)) + 1)
-    tops = (top * 0.5 ** np.arange(_OCTAVES))[:, None]
-    s = jnp.asarray(_NODES)[None, :] / tops
+    longest = jnp.max(time, initial=0.0) if longest is None else longest
+    tops, s = _octaves(longest), nodes_for(longest)
+    top = tops[0, 0]
     logs = log_transfer(s)
 
     onsets = stop_gradient((_LOG_NOTHING - logs[:, 0].real) / s[:, 0].real)

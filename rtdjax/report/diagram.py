@@ -10,7 +10,7 @@ from matplotlib.patches import FancyBboxPatch
 
 from rtdjax.data.output import FilePath
 from rtdjax.models.base import Model
-from rtdjax.models.elements import Delay, Tank, Tanks
+from rtdjax.models.elements import Bypass, Delay, Tank, Tanks
 from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
 from rtdjax.models.parameters import keyword, own_parameters
 from rtdjax.report.figures import literal, new_figure
@@ -109,6 +109,8 @@ def _stack(legs: list[tuple[_Block, float, int]], centred: bool) -> _Block:
 
 def _layout(model: Model) -> _Block:
     match model:
+        case Bypass():
+            return _series([])
         case Assembly():
             return _layout(model.network())
         case Series():
@@ -124,10 +126,6 @@ def _layout(model: Model) -> _Block:
         case Recycle():
             back = _series([]) if model.backward is None else _layout(model.backward)
             return _stack([(_layout(model.forward), np.nan, 1), (back, float(model.fraction), -1)], False)
-    if model._parts():
-        return _box(
-            ["a network of", *(literal(part.expression(3)) for part in model._parts())], "#eeeeee", False
-        )
     return _element(model)
 
 

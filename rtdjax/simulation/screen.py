@@ -27,7 +27,10 @@ class Screen(eqx.Module):
     shares: Any
 
     def __call__(self, model: Model) -> Float[Array, " bins"]:
-        transfer = model.transfer_function(self.s)
+        return self.outlet(model.transfer_function(self.s))
+
+    def outlet(self, transfer: Array) -> Float[Array, " bins"]:
+        """For the values of a transfer function at `s`."""
         damped = jnp.fft.irfft(transfer[:-1] * self.spectrum, 2 * self.spectrum.size)
         outlet = self.level + read_grid(damped, self.nodes, self.shares)
         # What arrives after the window wraps round into it, faintly; a free gain could fit that.

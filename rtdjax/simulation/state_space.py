@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from rtdjax.errors import InputError
 from rtdjax.models.base import Model
 from rtdjax.models.dispersion import AbstractDispersion
-from rtdjax.models.elements import Delay, Tank, Tanks
+from rtdjax.models.elements import Bypass, Delay, Tank, Tanks
 from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
 from rtdjax.models.parameters import keyword
 from rtdjax.simulation.linear_system import (
@@ -67,6 +67,8 @@ def realise(model: Model, sizes: Sizes) -> LinearSystem:
         match part:
             case Delay():
                 return dead_time(part.delay, next(keys))
+            case Bypass():
+                return undelayed([], [], [], 1.0)
             case Tank():
                 return undelayed(-1 / part.tau, 1 / part.tau, 1.0)
             case Tanks():

@@ -1,0 +1,97 @@
+"""The page that compares discovered networks."""
+
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from rtdjax.report.diagram import draw_network
+from rtdjax.report.discovery_text import compartment_rows, discovery_verdict, trade_rows
+from rtdjax.report.figures import (
+    DATA,
+    FIT,
+    SMALL,
+    UNSAVED,
+    dots,
+    literal,
+    new_figure,
+    thinned,
+    tidy,
+    time_label,
+)
+from rtdjax.report.fit_page import page_title, reproduction
+from rtdjax.report.numbers import in_a_line
+from rtdjax.report.page import bullets, document, grid, picture, side_by_side, tag, titled, verdict
+from rtdjax.report.text import parameter_rows, ranking_rows
+
+if TYPE_CHECKING:
+    from rtdjax.structure.discovery import Discovery
+
+
+def _plot_trade(discovery: "Discovery") -> Figure:
+    figure, (sizes, errors, _) = new_figure(*SMALL, UNSAVED), zip(*discovery.trade, strict=True)
+    axes = figure.subplots()
+    axes.semilogy(sizes, errors, "o-", color=DATA, label="closest of each size")
+    axes.plot(
+        len(discovery.best.model.parameters),
+        discovery.best.rmse,
+        "o",
+        color=FIT,
+        markersize=11,
+        label="chosen",
+    )
+    axes.set_xticks(sizes)
+    axes.legend(frameon=False)
+    tidy(axes, "parameters of the network", "RMSE")
+    return figure
+
+
+def _plot_fits(discovery: "Discovery") -> Figure:
+    figure, traces = new_figure(*SMALL, UNSAVED), [one._require_data("Plots").traces[0] for one in discovery]
+    axes = figure.subplots()
+    dots(axes, traces[0].time, traces[0].measured, color="#b5b5b5")
+    for place, one in enumerate(traces, 1):
+        shown = thinned(one.fitted)
+        axes.plot(one.time[shown], one.fitted[shown], linewidth=1.1, label=str(place), zorder=9 - place / 100)
+    axes.legend(frameon=False, ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1))
+    tidy(axes, time_label(discovery.best._subject.time_unit), literal(traces[0].name, 40))
+    return figure
+
+
+def discovery_page(discovery: "Discovery", command: str | None = None) -> str:
+    best, subject = discovery.best, discovery.best._subject
+    warnings, said = (
+        (*discovery.warnings, *best.warnings),
+        [f"The smallest network that explains the record is {best.model.expression(3)}."],
+    )
+    if best.mean_residence_time is not None:
+        said.append(f"The mean residence time is {in_a_line(best.mean_residence_time, subject.time_unit)}.")
+    pictures = [
+        picture(_plot_fits(discovery), "The readings, and the fit of each candidate."),
+        picture(_plot_trade(discovery), "What each further parameter buys."),
+    ]
+    parts = [
+        verdict("caution" if warnings else "good", [*said, *discovery_verdict(discovery)], warnings),
+        titled(
+            "The candidates",
+            grid(ranking_rows(discovery)),
+            side_by_side(pictures),
+            grid(trade_rows(discovery)),
+        ),
+    ]
+    for place, (one, weight) in enumerate(zip(discovery, discovery.weights, strict=True), 1):
+        diagram = picture(draw_network(one.model, UNSAVED), f"RMSE {one.rmse:.4g}")
+        tables = grid(compartment_rows(one.model)), grid(parameter_rows(one))
+        parts.append(
+            titled(
+                f"Candidate {place}, with {weight:.0%} of the weight",
+                diagram,
+                tag("pre", one.model.expression(4)),
+                *tables,
+                bullets(one.warnings),
+            )
+        )
+    parts += [
+        titled("What was assumed or done", bullets(best.steps)),
+        reproduction(best, command or "rtdjax.discover(record)"),
+    ]
+    return document(page_title("Structure", subject.sources), parts)

@@ -1,0 +1,1 @@
+"""Finding the network of compartments that explains a record."""

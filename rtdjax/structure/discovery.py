@@ -1,0 +1,191 @@
+"""`discover`: the smallest network of compartments that explains a record."""
+
+import dataclasses
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rtdjax.data.output import FilePath, write_text
+from rtdjax.data.record import Record
+from rtdjax.errors import InputError, check_positive, check_whole
+from rtdjax.estimation.cluster import connected
+from rtdjax.estimation.problem import Bounds
+from rtdjax.estimation.ranking import Ranking, rank
+from rtdjax.estimation.result import Fit
+from rtdjax.estimation.search import Progress, Settings
+from rtdjax.estimation.storage import FORMAT, strict
+from rtdjax.estimation.tracer_test import settle_test
+from rtdjax.models.base import Element
+from rtdjax.models.compartments import compartment_table
+from rtdjax.models.expression import as_model
+from rtdjax.structure.exploration import CHOICE_PENALTY, Exploration
+from rtdjax.structure.trends import outline
+from rtdjax.structure.wiring import Kit
+from rtdjax.structure.workbench import Workbench
+
+ELEMENTS = ("tank", "delay", "tanks", "dispersion_closed_closed", "two_region", "bypass")
+
+
+@dataclasses.dataclass(frozen=True)
+class Discovery(Ranking):
+    """The best few networks, as a `Ranking`.
+
+    `trade` has the closest network of each size, as (parameters, RMSE, expression). `tried` counts
+    the networks fitted, and `screened_out` those that the trend screen spared.
+    """
+
+    trade: tuple[tuple[int, float, str], ...]
+    tried: int
+    screened_out: int
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        candidates = super().to_dict()["candidates"]
+        for saved, one in zip(candidates, self.candidates, strict=True):
+            saved["compartments"] = compartment_table(one.model)
+        trade = [dict(zip(("parameters", "rmse", "model"), row, strict=True)) for row in self.trade]
+        return strict(
+            {
+                "format": FORMAT,
+                "candidates": candidates,
+                "trade": trade,
+                "tried": self.tried,
+                "warnings": self.warnings,
+            }
+        )
+
+    def report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page that compares the candidates."""
+        from rtdjax.report.discovery_page import discovery_page
+
+        write_text(path, discovery_page(self), self.best._subject.sources)
+
+    def __str__(self) -> str:
+        from rtdjax.report.discovery_text import discovery_text
+
+        return discovery_text(self)
+
+
+def discover(
+    record: Record,
+    *,
+    elements: Sequence[Any] = ELEMENTS,
+    size: int = 7,
+    exhaustive: int = 5,
+    keep: int = 5,
+    budget: float | None = None,
+    screen: bool = False,
+    fix: Mapping[str, float] | None = None,
+    bounds: Bounds | None = None,
+    seed: int = 0,
+    reference_flow: float | None = None,
+    cluster: Any = None,
+    progress: Progress | None = None,
+) -> Discovery:
+    """Search networks from small to large, until larger ones stop paying. Ctrl-C gives the best so far.
+
+    Args:
+        elements: Names or instances, your own included. "bypass" allows a branch with nothing in it.
+        size: The most parameters of a network, gain and baseline aside.
+        exhaustive: Up to this size every network is tried; beyond it, variations of the best.
+        keep: How many candidates to return.
+        budget: Seconds after which the search stops and reports what it has.
+        screen: Skip networks that cannot show the record's sequence of trends.
+        fix, bounds: For "gain" and "baseline".
+        seed, reference_flow, progress: As in `fit`.
+        cluster: A Dask client or a scheduler's address.
+    """
+    deadline = time.monotonic() + (budget or np.inf)
+    check_positive(budget=budget)
+    for name, value, least, most in (
+        ("size", size, 1, 127),
+        ("exhaustive", exhaustive, 0, 7),
+        ("keep", keep, 1, 50),
+    ):
+        check_whole(name, value, least, most)
+    if not isinstance(record, Record):
+        raise InputError("discover takes a Record. Make one with rtdjax.read or rtdjax.Record.")
+    test, record = settle_test(record, reference_flow)
+    options = dataclasses.asdict(Settings(seed)) | {
+        "fix": dict(fix or {}),
+        "bounds": dict(bounds or {}),
+        "order": [],
+        "noise": "auto",
+    }
+    bench = Workbench(record, test, _kit(elements), options)
+    largest = min(size, max(len(bench.setup.time) // 2 - 2, 1))
+    if len(bench.setup.time) < 5:
+        raise InputError("The record is too short: discovery needs at least 5 readings.")
+    with connected(cluster) as client:
+        search = Exploration(
+            bench,
+            max(exhaustive, min(filter(None, bench.kit.sizes.values()))),
+            _outline(record) if screen else None,
+            deadline,
+            client,
+            progress,
+        )
+        stopped = search.run(largest)
+    unfinished = [
+        trial for own, trials in search.rough.items() if own not in search.exact for trial in trials
+    ]
+    for trial in sorted(unfinished, key=lambda trial: trial.misfit)[:2]:
+        search.exact.setdefault(trial.shape.size, []).append(bench.exactly(trial))
+    if not (trials := search.ranked()):
+        raise InputError(
+            f"The search {stopped or 'found no network of these elements and this size'} before it had a "
+            "candidate. Allow more."
+        )
+    if progress is not None:
+        progress(1.0, "error bars of the best")
+    ranking = rank([bench.result(trial) for trial in trials[:keep]], CHOICE_PENALTY, search.independent)
+    spread = ranking.best.rmse / np.sqrt(max(1 - ranking.best.r_squared, 1e-300))
+    trade = tuple(
+        (own, float(spread * np.sqrt(best.misfit)), bench.kit.model(best.shape).expression(3))
+        for own, (best, *_) in sorted(search.exact.items())
+    )
+    warnings = (
+        [f"The search {stopped} at {max(search.rough)} parameter(s); these are the best so far."]
+        if stopped
+        else []
+    )
+    return Discovery(
+        ranking.candidates,
+        ranking.scores,
+        trade,
+        search.tried,
+        search.screened_out,
+        (*warnings, *_doubts(ranking.best, largest)),
+    )
+
+
+def _kit(elements: Sequence[Any]) -> Kit:
+    given = [
+        as_model(one() if isinstance(one, type) else one)
+        for one in ([elements] if isinstance(elements, str) else elements)
+    ]
+    singles = [one for one in given if isinstance(one, Element)]
+    if len(singles) < len(given) or not any(one.parameters for one in singles):
+        raise InputError(f"Networks are built from single elements, such as {', '.join(ELEMENTS)}.")
+    for one in singles:
+        if not one.parameters and str(one) != "bypass":
+            raise InputError(f"{one} has no parameter. Declare at least one.")
+    return Kit(singles)
+
+
+def _outline(record: Record) -> tuple[tuple[bool, int], float]:
+    """Of E(t), and how far it reaches."""
+    time, density = record.outlet_samples()
+    if record.input != "pulse" or record.duration is not None:
+        from rtdjax.analysis.deconvolution import deconvolve
+
+        found = deconvolve(record)
+        time, density = found.time, found.density
+    return outline(time[time >= 0], density[time >= 0]), float(time[-1])
+
+
+def _doubts(best: Fit, largest: int) -> list[str]:
+    at_limit = len(best.model.parameters) == largest
+    return ["The best network is as large as was allowed, so a larger one may be better (--size)."] * at_limit
