@@ -3,13 +3,14 @@
 import argparse
 import os
 import platform
+import re
 import time
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import jax
 from matplotlib.figure import Figure
 
 ROOT = Path(__file__).parents[1]
@@ -24,7 +25,10 @@ class Study:
     def __init__(
         self, name: str, quick: bool = False, folder: Path | None = None, config: Path | None = None
     ) -> None:
-        settings = tomllib.loads((config or ROOT / "configs" / f"{name}.toml").read_text(encoding="utf-8"))
+        paths = filter(None, (ROOT / "configs" / f"{name}.toml", config))
+        settings = {
+            key: own for path in paths for key, own in tomllib.loads(path.read_text(encoding="utf-8")).items()
+        }
         self.settings: dict[str, Any] = settings | (settings.get("quick", {}) if quick else {})
         self.folder = folder or ROOT / "results" / name
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -50,10 +54,16 @@ def _cell(value: Any) -> str:
     return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
+def _processor() -> str:
+    described = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", described.read_text()) if described.exists() else []
+    return names[0] if names else platform.processor() or platform.machine()
+
+
 def machine() -> str:
     return (
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, jax "
-        f"{version('jax')}"
+        f"{_processor()}, {os.cpu_count()} cores, Python {platform.python_version()}, jax "
+        f"{jax.__version__} on {jax.device_count()} {jax.default_backend()} device(s)"
     )
 
 
@@ -69,7 +79,7 @@ def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
 
 def main(name: str, run: Callable[[Study], None]) -> None:
     parser = argparse.ArgumentParser(description=run.__doc__)
-    parser.add_argument("config", nargs="?", type=Path, help=f"configs/{name}.toml by default")
+    parser.add_argument("config", nargs="?", type=Path, help=f"settings to change from configs/{name}.toml")
     parser.add_argument("--quick", action="store_true", help="a small version, as the tests run it")
     parser.add_argument("--output", type=Path, help=f"results/{name} by default")
     given = parser.parse_args()

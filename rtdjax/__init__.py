@@ -29,8 +29,10 @@ if TYPE_CHECKING:
     from rtdjax.data.preparation import prepare
     from rtdjax.data.reading import read
     from rtdjax.data.record import Note, Record
+    from rtdjax.estimation.batch import Batch, fit_many
     from rtdjax.estimation.covariance import Band, Estimate
     from rtdjax.estimation.fitting import fit
+    from rtdjax.estimation.genetic import Genetic
     from rtdjax.estimation.moment_method import MomentEstimate, moments
     from rtdjax.estimation.ranking import Ranking, compare
     from rtdjax.estimation.result import Fit
@@ -55,6 +57,10 @@ if TYPE_CHECKING:
     from rtdjax.structure.discovery import Discovery, discover
     from rtdjax.structure.matrices import Incidence, from_incidence, incidence
     from rtdjax.structure.trends import Episode, episodes
+    from rtdjax.tracking.offline import Track, track
+    from rtdjax.tracking.recursion import Estimates
+    from rtdjax.tracking.resampling import Resampled, resample
+    from rtdjax.tracking.tracker import Tracker
 
 _EXPORTS = {
     "analysis.deconvolution": "Deconvolution deconvolve",
@@ -69,8 +75,10 @@ _EXPORTS = {
     "data.preparation": "prepare",
     "data.reading": "read",
     "data.record": "Note Record",
+    "estimation.batch": "Batch fit_many",
     "estimation.covariance": "Band Estimate",
     "estimation.fitting": "fit",
+    "estimation.genetic": "Genetic",
     "estimation.moment_method": "MomentEstimate moments",
     "estimation.ranking": "Ranking compare",
     "estimation.result": "Fit",
@@ -91,6 +99,10 @@ _EXPORTS = {
     "structure.discovery": "Discovery discover",
     "structure.matrices": "Incidence from_incidence incidence",
     "structure.trends": "Episode episodes",
+    "tracking.offline": "Track track",
+    "tracking.recursion": "Estimates",
+    "tracking.resampling": "Resampled resample",
+    "tracking.tracker": "Tracker",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = ["InputError", "__version__", *_HOMES]  # pyright: ignore[reportUnsupportedDunderAll]

@@ -1,3 +1,3 @@
-from rtdjax.cli.main import main
+from rtdjax.cli.main import launch
 
-main()
+launch()

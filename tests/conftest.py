@@ -20,7 +20,7 @@ MEASURED = Path(__file__).parents[2] / "shared" / "measured"
 @pytest.fixture(scope="session", autouse=True)
 def compile_once(request):
     """Workers and commands share their compiled programs, apart from the user's own cache."""
-    from rtdjax.cli.cache import use_cache
+    from rtdjax.cli.startup import use_cache
 
     folder = request.config.cache.mkdir("compiled")
     folder.chmod(0o700)

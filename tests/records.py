@@ -47,3 +47,34 @@ def write_csv(path, **columns):
 
 def values(result, *names):
     return [result.values[name] for name in names]
+
+
+def filling_tank(swing, samples=250):
+    """A pipe of volume 12 into a tank of about 30, in small steps of the volume balance itself."""
+    rng, time, parts = np.random.default_rng(0), np.arange(float(samples)), 200
+    flow, inlet = (
+        np.repeat(rng.uniform(0.6, 1.4, samples), 20)[:samples],
+        oracle.binary_inlet(rng, samples, 10, 30),
+    )
+    volume = 30 * (1 + swing * np.sin(time / 25))
+    fine = np.arange((samples - 1) * parts + 1) / parts
+    inflow, held = flow[fine[:-1].astype(int)], np.interp(fine, time, volume)
+    passed = np.append(0, np.cumsum(inflow)) / parts
+    entered = np.interp((passed[1:] + passed[:-1]) / 2 - 12, passed, fine)
+    amounts = [inlet[0] * held[0]]
+    for step, feed in enumerate(inlet[entered.astype(int)]):
+        outflow = inflow[step] / parts - (held[step + 1] - held[step])
+        left = amounts[-1] * (1 - outflow / 2 / held[step]) + inflow[step] / parts * feed
+        amounts.append(left / (1 + outflow / 2 / held[step + 1]))
+    truth = {"delay": 12 / flow[:-1].mean(), "tau": volume[:-1].mean() / flow[:-1].mean()}
+    return rtdjax.Record(time, (amounts / held)[::parts], inlet, "zero", flow, volume), truth
+
+
+def recirculating_chest(inlet, parameters, recirculation):
+    """Patel's eq 1.1 for a held inlet, as a sum of gamma distributions, one for each pass."""
+    (bypass_delay, delay, bypass_tau, tau, bypass), time = parameters, np.arange(len(inlet))
+    passes = np.arange(1, len(inlet) // delay + 2)[:, None]
+    weights = (1 - recirculation) * recirculation ** (passes - 1)
+    step = np.sum(weights * stats.gamma.cdf(time - passes * delay, passes, scale=tau), axis=0)
+    mixed = inlet[0] + np.convolve(np.diff(inlet, prepend=inlet[0]), step)[: len(inlet)]
+    return bypass * oracle.delayed_tank(inlet, bypass_delay, bypass_tau) + (1 - bypass) * mixed

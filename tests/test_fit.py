@@ -11,6 +11,7 @@ from tests.records import (
     noise,
     noisy_pulse,
     patel,
+    recirculating_chest,
     textbook,
     values,
 )
@@ -126,3 +127,17 @@ def test_models_are_ranked_by_fit_and_size():
     ranking = rtdjax.compare(noisy_pulse(), ["tank >> tank", "tanks"])
     assert isinstance(ranking.best.model, rtdjax.Tanks)
     assert ranking.weights[0] > 0.99
+
+
+def test_all_six_parameters_of_a_recirculating_chest():
+    inlet, truth = oracle.binary_inlet(np.random.default_rng(0), 1500), oracle.PATEL_SETS[1][1]
+    result = rtdjax.fit(
+        "chest_recirculating", rtdjax.Record(np.arange(1500), recirculating_chest(inlet, truth, 0.5), inlet)
+    )
+    assert values(result, *oracle.CHEST_NAMES, "recirculation") == pytest.approx([*truth, 0.5], rel=1e-4)
+
+
+def test_the_genetic_algorithm_finds_the_optimum_before_any_refinement():
+    search = rtdjax.Genetic(iterations=30)
+    result = rtdjax.fit("tanks", textbook(), fix={"baseline": 0}, search=search, max_steps=1)
+    assert values(result, "tau", "n") == pytest.approx([5.019, 4.303], rel=1e-3)

@@ -30,3 +30,35 @@ def test_hybrid(tables):
 def test_coverage(tables):
     white, correlated = tables("coverage")["coverage"]
     assert min(white["rtdjax %"], correlated["rtdjax %"]) > 85 > 60 > correlated["lmfit %"]
+
+
+def test_discovery(tables):
+    found = tables("discovery")
+    assert [row["winner"] for row in found["paper"]] == ["parallel(tank, delay)", "recycle(delay >> tank)"]
+    assert found["networks"][0]["winner"] == "tank"
+
+
+def test_tracking(tables):
+    errors = {row["method"]: row["median error %"] for row in tables("tracking")["pulp-line"]}
+    assert errors["default"] < 2 < 10 < errors["not resampled"] and errors["forgetting 0.97"] < 2
+
+
+def test_patel(tables):
+    found = tables("patel")
+    clean = {row["method"]: row["worst error"] for row in found["clean"]}
+    assert clean["continuous"] < 1e-6 and max(clean["genetic"], clean["discrete"], clean["kammer"]) < 1e-3
+    assert (
+        max(found[name][0]["errors off"] for name in ("noisy-inlet", "noisy-outlet", "laboratory-simulated"))
+        < 3
+    )
+    continuous, discrete = (row["worst error"] for row in found["coarse"])
+    assert continuous < 1e-3 < 0.1 < discrete and found["coarse-seeds"][0]["within 1e-3"] == 2
+
+
+def test_bartova(tables):
+    for row in tables("bartova")["dispersion_fixed_inlet"]:
+        assert 0.75 < row["ratio"] < 1.3 and row["Hessian SD"] == pytest.approx(row["published SD"], rel=0.25)
+
+
+def test_benchmark(tables):
+    assert tables("benchmark")["chests"][1]["reached the true sum of squares"] == 2

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Annotated
 
 import rtdjax
-from rtdjax.cli.cache import use_cache
 from rtdjax.cli.console import show, tell
 from rtdjax.cli.options import File, Json, Plot, Reading, option, with_groups
+from rtdjax.cli.startup import use_cache
 from rtdjax.data.output import check_outputs, check_picture_name, csv_text, write_text
 
 _PANEL = "The test"

@@ -1,5 +1,6 @@
 """A TOML file as a command line: each key is an option of the command it names."""
 
+import glob
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +10,7 @@ from rtdjax.data.output import check_outputs
 from rtdjax.errors import InputError, check_choice, shorten, unknown
 
 _MOST_BYTES = 1_000_000
-_OUTPUTS = ("plot", "plots", "save", "report", "output", "data")
+_OUTPUTS = ("plot", "plots", "save", "report", "output", "data", "resume")
 _PATHS = ("file", "inlet_file", "validate", "state", *_OUTPUTS)
 _ALSO = {"bounds": "bound", "files": "file"}
 
@@ -45,6 +46,12 @@ def arguments_from(path: Path, commands: Mapping[str, Any]) -> list[str]:
         parameter, texts = parameters[key], _texts(written, value)
         if key in _PATHS:
             texts = [text if text == "-" else str(path.parent / text) for text in texts]
+            if key == "file":
+                texts = [
+                    found
+                    for text in texts
+                    for found in ([] if Path(text).exists() else sorted(glob.glob(text))) or [text]
+                ]
             check_outputs(texts if key in _OUTPUTS else [], [path])
         if getattr(parameter, "is_flag", False):
             if not isinstance(value, bool):

@@ -6,9 +6,9 @@ from typing import Annotated
 import numpy as np
 
 import rtdjax
-from rtdjax.cli.cache import use_cache
 from rtdjax.cli.console import progress_bar, show, tell
 from rtdjax.cli.options import Json, Seed, option
+from rtdjax.cli.startup import use_cache
 from rtdjax.data.output import check_outputs, check_picture_name, csv_text, write_text
 from rtdjax.errors import InputError
 from rtdjax.report.numbers import error_text, table, value_text

@@ -3,9 +3,21 @@
 from typing import Annotated
 
 import rtdjax
-from rtdjax.cli.cache import use_cache
 from rtdjax.cli.console import command_line, progress_bar, show
-from rtdjax.cli.options import Cluster, File, Fitting, Json, Plot, Reading, Report, Seed, option, with_groups
+from rtdjax.cli.options import (
+    Cluster,
+    Device,
+    File,
+    Fitting,
+    Json,
+    Plot,
+    Reading,
+    Report,
+    Seed,
+    option,
+    with_groups,
+)
+from rtdjax.cli.startup import use_cache, use_device
 from rtdjax.data.output import check_outputs, check_picture_name, write_text
 
 _PANEL = "The search"
@@ -32,6 +44,7 @@ def discover(
     ] = None,
     seed: Seed = 0,
     cluster: Cluster = None,
+    device: Device = None,
     json: Json = False,
     report: Report = None,
     plot: Plot = None,
@@ -47,6 +60,7 @@ def discover(
     options = {name: fitting[name] for name in ("fix", "bounds", "seed", "reference_flow")}
     if elements:
         options["elements"] = [name for names in elements for name in names.split(",")]
+    use_device(device)
     use_cache()
     from rtdjax.report.discovery_text import discovery_text
 

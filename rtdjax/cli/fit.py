@@ -3,29 +3,40 @@
 import dataclasses
 from typing import Annotated
 
+import typer
+
 import rtdjax
 from rtdjax.cli.after_fit import Analysis, Outputs
-from rtdjax.cli.cache import use_cache
+from rtdjax.cli.batch import Batching
 from rtdjax.cli.console import progress_bar, show
-from rtdjax.cli.options import File, Fitting, Json, Mass, Reading, option, with_groups
+from rtdjax.cli.options import Device, File, Fitting, Json, Mass, Reading, option, with_groups
+from rtdjax.cli.startup import use_cache, use_device
 from rtdjax.report.text import moments_text
 
 
 @with_groups
 def fit(
-    file: File,
+    files: Annotated[
+        list[str], typer.Argument(metavar="FILE...", help="Text, xlsx, xls or ods; - for standard input.")
+    ],
     *,
     model: Annotated[
         str | None, option("The fit", "Such as 'delay >> tanks'. Without it, several are ranked.", "EXPR")
     ] = None,
     fitting: Fitting,
+    device: Device = None,
     analysis: Analysis,
     outputs: Outputs,
+    batching: Batching,
     reading: Reading,
 ) -> None:
-    """Fit a flow model to a tracer record. No starting guess is needed."""
-    outputs.check([file, reading.inlet_file, analysis.validate])
-    arguments, record = fitting.arguments(), reading.read(file)
+    """Fit a flow model to a tracer record, or to each of many. No starting guess is needed."""
+    use_device(device)
+    if len(files) > 1 or batching != Batching():
+        batching.run(files, model, fitting, analysis, outputs, reading)
+        return
+    outputs.check([*files, reading.inlet_file, analysis.validate])
+    arguments, record = fitting.arguments(), reading.read(files[0])
     second = analysis.second_record(reading)
     use_cache()
     with progress_bar() as progress:

@@ -1,5 +1,6 @@
 """The `rtdjax` command."""
 
+import gc
 import io
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ from rtdjax.cli.demo import demo
 from rtdjax.cli.discover import discover
 from rtdjax.cli.fit import fit, moments
 from rtdjax.cli.simulate import simulate
+from rtdjax.cli.track import track
 from rtdjax.errors import InputError
 from rtdjax.version import __version__
 
@@ -43,8 +45,17 @@ def run(
     group.main(arguments_from(config, group.commands), prog_name="rtdjax")
 
 
-for _command in (demo, fit, discover, moments, deconvolve, simulate, design, run):
+for _command in (demo, fit, discover, track, moments, deconvolve, simulate, design, run):
     app.command()(_command)
+
+
+def launch() -> None:
+    """As a process of its own. Collecting garbage during the imports and at the end would take a second."""
+    gc.set_threshold(300_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

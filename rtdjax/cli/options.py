@@ -26,6 +26,7 @@ Plot = Annotated[Path | None, option("Output", "Draw it: .png, .svg or .pdf.", "
 Report = Annotated[Path | None, option("Output", "Write a self-contained HTML page.", "FILE.html")]
 Mass = Annotated[float | None, option("The test", "The injected mass; with --flow gives the recovery.", "M")]
 Cluster = Annotated[str | None, option("The fit", "A Dask scheduler to spread the work over.", "ADDRESS")]
+Device = Annotated[str | None, option("The fit", "JAX's own choice by default.", "cpu|gpu|tpu")]
 Seed = Annotated[int, option("The fit", "The same seed gives the same result.", "N")]
 
 
@@ -94,7 +95,7 @@ class Fitting:
     order: Annotated[list[str] | None, option("The fit", "Keep one below another.", "NAME<NAME")] = None
     seed: Seed = 0
     engine: Annotated[str, option("The fit", "How to simulate.", "auto|diffrax")] = "auto"
-    search: Annotated[str, option("The fit", "The global search.", "de|none")] = "de"
+    search: Annotated[str, option("The fit", "The global search.", "de|genetic|none")] = "de"
     refine: Annotated[str, option("The fit", "levenberg-marquardt, bfgs or lbfgs.", "METHOD")] = (
         "levenberg-marquardt"
     )
@@ -107,6 +108,9 @@ class Fitting:
     reference_flow: Annotated[
         float | None, option("The fit", "Report times at this flow, not the mean.", "Q")
     ] = None
+    level: Annotated[
+        str, option("The fit", "balance: a fixed pipe, then a tank that fills.", "clock|balance")
+    ] = "clock"
     mass: Mass = None
 
     def arguments(self) -> dict[str, Any]:

@@ -7,9 +7,9 @@ import numpy as np
 import typer
 
 import rtdjax
-from rtdjax.cli.cache import use_cache
 from rtdjax.cli.console import tell
 from rtdjax.cli.options import Json, Plot, Reading, option, with_groups
+from rtdjax.cli.startup import use_cache
 from rtdjax.data.output import check_outputs, check_picture_name, csv_text, write_text
 from rtdjax.data.record import MOST_ROWS
 from rtdjax.errors import InputError

@@ -106,7 +106,7 @@ def to_numbers(
         elif not np.isnan(number := known.get(cell, np.nan)):
             numbers[index] = number
         elif not is_missing(cell):
-            numbers[index] = _number(cell, mark or ".")
+            numbers[index] = to_number(cell, mark or ".")
             unread[index] = np.isnan(numbers[index])
             if unread[index] and NUMBER.fullmatch(cell.strip()) and not is_moment(cell):
                 raise InputError(
@@ -116,7 +116,7 @@ def to_numbers(
     return numbers[codes], unread[codes]
 
 
-def _number(cell: str, mark: str) -> float:
+def to_number(cell: str, mark: str) -> float:
     text = _tidy(cell)
     if not (_COMMA if mark == "," else _POINT).fullmatch(text) and not text.lstrip("+-").startswith("inf"):
         return np.nan

@@ -59,7 +59,7 @@ def read(
         source: A path to text or a workbook, "-" for standard input, an open file, or a pandas
             or polars frame.
         time, outlet, inlet, weights: A column: its name, a unique part of it, or its number from 1.
-        flow, volume: A column, or a float for a constant.
+        flow, volume: A column, a float for a constant, or True for the column so named, if any.
         inlet_file: Where the inlet was logged, if separately.
         start: When the tracer went in: a time, a clock time, or the text of a note.
         window: (from, to), in the file's own times; None leaves a side open.
@@ -72,6 +72,12 @@ def read(
     missing = [missing] if isinstance(missing, str | float | int) else missing
     written = Format(sheet, encoding, separator, decimal, date_order, time_format, missing)
     table = read_table(source, written)
+    said = []
+    if flow is True or volume is True:
+        flow, volume = (
+            _by_name(table, role, own, (time, outlet, inlet), said)
+            for role, own in (("flow", flow), ("volume", volume))
+        )
     wanted: dict[str, Any] = {
         "outlet": outlet,
         "inlet": inlet if inlet_file is None else None,
@@ -93,6 +99,7 @@ def read(
     )
     signals: dict[str, Any] = {role: log.signal(column, role) for role, column in columns.items()}
     log.steps += [f"Took the {role} as constant, {float(value):g}." for role, value in constants.items()]
+    log.steps += said
     _mention_unused(log)
 
     notes, extras = log.notes(), dict[str, Any](outlet_name=table.names[columns["outlet"]])
@@ -150,6 +157,23 @@ def read_inlet(source: Any, *, inlet: Column | None = None, **options: Any) -> R
     return record.replace(
         inlet=record.outlet, outlet=np.zeros(len(record)), input=options.get("input"), steps=steps
     )
+
+
+def _by_name(table: Table, role: str, given: Any, others: tuple[Any, ...], said: list[str]) -> Any:
+    if given is not True:
+        return given
+    taken = {find_column(table, name, "a signal") for name in others if name is not None}
+    named = [
+        column
+        for column in signal_columns(table, taken)
+        if suggests(name := table.names[column], role) and not suggests(name, "reading")
+    ]
+    if len(named) > 1:
+        raise InputError(
+            f"Several columns could be the {role}: {listing(table, named)}. Choose with --{role}."
+        )
+    said += [f"{role.title()}: column {listing(table, named)} (--{role})."] * len(named)
+    return table.names[named[0]] if named else None
 
 
 def _is_constant(table: Table, value: Any) -> bool:

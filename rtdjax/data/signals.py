@@ -54,11 +54,17 @@ def guess_hold(inlet: np.ndarray) -> str:
 
 def guess_input(time: np.ndarray, outlet: np.ndarray) -> tuple[str, bool]:
     """Pulse, step or washout, and whether the curve leaves no doubt of it."""
+    count, top = end_count(outlet), int(outlet.argmax())
+    rise = outlet[max(top - 2, 0) : top + 3].min() - max(outlet[:count].max(), outlet[-count:].max())
+    if rise > 0.1 * (outlet[top] - outlet.min()) and rise > 10 * np.abs(outlet[1:] - outlet[:-1]).sum() / len(
+        outlet
+    ):
+        return "pulse", True  # what follows would say so too, but slowly
     noise = noise_level(outlet) if len(outlet) >= 30 else 0.0
     smooth = running_median(outlet, 5) if len(outlet) >= 60 else outlet
     first, last = end_levels(outlet)
     rise, dip = smooth.max() - max(first, last), min(first, last) - smooth.min()
-    if max(rise, dip) > max(0.1 * np.ptp(smooth), 4 * noise) or abs(last - first) < 0.3 * np.ptp(outlet):
+    if max(rise, dip) > max(0.1 * np.ptp(smooth), 4 * noise) or abs(last - first) <= 0.3 * np.ptp(outlet):
         return "pulse", True
     if last > first:
         return "step", True

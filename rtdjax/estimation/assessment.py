@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtdjax.estimation.covariance import Covariance, Errors, Estimate, estimate_errors, natural_scales
-from rtdjax.estimation.curvature import Curvature, curvature
+from rtdjax.estimation.curvature import Curvature
 from rtdjax.estimation.polish import ON_FACE, PERFECT, Polisher
 from rtdjax.estimation.problem import FLAT_COST, Problem
 from rtdjax.estimation.search import Optimum
@@ -49,9 +49,7 @@ def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise:
             allowance = min(15, polisher.count / 20) * optimum.best.cost * errors.inflation / polisher.count
             simpler = polisher.without_branch(optimum.best, index, allowance)
             if simpler is not optimum.best:
-                optimum = optimum._replace(
-                    best=simpler, curvature=curvature(polisher.objective, simpler.unit)
-                )
+                optimum = optimum._replace(best=simpler, curvature=polisher.curvature(simpler.unit))
                 errors = errors_at(optimum)
     unconditional = _estimates(problem, optimum.curvature, errors.reported)
     optimum, gaps = _centre_fronts(problem, polisher, optimum, unconditional)
@@ -141,7 +139,7 @@ def _centre_fronts(
         if abs(centred.cost - best.cost) <= polisher.negligible(best.cost) < beyond.cost - best.cost:
             best, gaps[index] = centred, float(high - low)
     if gaps:
-        optimum = optimum._replace(best=best, curvature=curvature(polisher.objective, best.unit))
+        optimum = optimum._replace(best=best, curvature=polisher.curvature(best.unit))
     return optimum, gaps
 
 
@@ -178,7 +176,7 @@ def _idle(
         if optimum.best.unit[index] != face:
             if estimate.stderr == np.inf:
                 continue
-            there = curvature(polisher.objective, polisher.moved(optimum.best.unit, index, face))
+            there = polisher.curvature(polisher.moved(optimum.best.unit, index, face))
         effects = np.linalg.norm(there.jacobian * natural_scales(problem, there), axis=0) / np.sqrt(
             problem.spread
         )

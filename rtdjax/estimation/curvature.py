@@ -1,5 +1,6 @@
 """Exact first and second derivatives of the sum of squares, in physical units."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,14 +29,33 @@ def curvature(objective: Objective, unit: np.ndarray) -> Curvature:
     return Curvature(values, residuals, jacobian, 2 * jacobian.T @ jacobian + bending + bending.T)
 
 
-@program
-def _derivatives(objective: Objective, unit: Array) -> tuple[Array, Array, Array, Array]:
+def gauss_newton_curvature(objective: Objective, unit: np.ndarray) -> Curvature:
+    values, residuals, jacobian = map(np.asarray, _first_derivatives(objective, unit))  # type: ignore
+    return Curvature(values, residuals, jacobian, 2 * jacobian.T @ jacobian)
+
+
+def _about(objective: Objective, unit: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """All parameters as a vector, the residuals there, and those as a function of such a vector."""
     names = objective.space.names + objective.linear.names
     solved, scaled = objective.solve(unit)
-    values, residuals = jnp.stack([solved[name] for name in names]), scaled / objective.scale
 
     def misfit(vector: Array) -> Array:
         return objective.misfit(dict(zip(names, vector, strict=True)))
+
+    return jnp.stack([solved[name] for name in names]), scaled / objective.scale, misfit
+
+
+def first_derivatives(objective: Objective, unit: Array) -> tuple[Array, Array, Array]:
+    values, residuals, misfit = _about(objective, unit)
+    return values, residuals, jax.jacfwd(misfit)(values)
+
+
+_first_derivatives = program(first_derivatives)
+
+
+@program
+def _derivatives(objective: Objective, unit: Array) -> tuple[Array, Array, Array, Array]:
+    values, residuals, misfit = _about(objective, unit)
 
     def along(direction: Array) -> tuple[Array, Array]:
         def slope(vector: Array) -> tuple[Array, Array]:
@@ -44,7 +64,7 @@ def _derivatives(objective: Objective, unit: Array) -> tuple[Array, Array, Array
 
         return jax.jacfwd(slope, has_aux=True)(values)
 
-    directions = jnp.eye(len(names))
+    directions = jnp.eye(len(values))
     bending, columns = (
         jax.vmap(along)(directions) if residuals.size <= _MOST_AT_ONCE else jax.lax.map(along, directions)
     )

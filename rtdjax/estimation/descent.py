@@ -21,14 +21,15 @@ def descend_all(
 
 @program
 def _descend_all(objective: Objective, starts: Array, steps: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda start: descend_one(objective, start, steps))(starts)
+    return jax.vmap(lambda start: descend_one(objective, start, steps)[:2])(starts)
 
 
-def descend_one(objective: Objective, start: Array, steps: Any) -> tuple[Array, Array]:
+def descend_one(objective: Objective, start: Array, steps: Any) -> tuple[Array, Array, Array]:
+    """Where it gets to, the cost there, and what one more step promises to gain."""
     size = start.size
 
-    def step(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        trial, damping, *kept = state
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, _, trial, damping, *kept = state
         residuals, change = jax.linearize(objective.residuals, trial)
         rows = jax.vmap(change)(jnp.eye(size))
         found = (trial, residuals @ residuals, rows @ residuals, rows @ rows.T)
@@ -39,11 +40,27 @@ def descend_one(objective: Objective, start: Array, steps: Any) -> tuple[Array, 
         damping = jnp.where(better, damping / 3, damping * 4)
         moving = ~(((unit <= 0) & (slope > 0)) | ((unit >= 1) & (slope < 0)))
         # Damping in proportion to the cost fades as a fit becomes perfect, as it should.
-        matrix = normal * jnp.outer(moving, moving) + (
-            damping * cost + 1e-14 * jnp.trace(normal) + 1e-100
-        ) * jnp.eye(size)
-        move = jnp.nan_to_num(jnp.linalg.solve(matrix, slope * moving))
-        return jnp.clip(unit - move, 0, 1), damping, unit, cost, slope, normal
+        added = damping * cost + 1e-14 * jnp.trace(normal) + 1e-100
+        move = jnp.nan_to_num(
+            _solve(normal * jnp.outer(moving, moving) + added * jnp.eye(size), slope * moving)
+        )
+        gain = move @ slope * jnp.maximum(damping, 1)
+        return count + 1, gain, jnp.clip(unit - move, 0, 1), damping, unit, cost, slope, normal
 
-    state = (start, jnp.asarray(10.0), start, jnp.asarray(jnp.inf), jnp.zeros(size), jnp.zeros((size, size)))
-    return jax.lax.fori_loop(0, steps, step, state)[2:4]
+    state: Any = (0, jnp.inf, start, 10.0, start, jnp.inf, jnp.zeros(size), jnp.zeros((size, size)))
+    _, gain, _, _, unit, cost, _, _ = jax.lax.while_loop(
+        lambda s: (s[0] < steps) & (s[1] >= 1e-11 * s[5] + 1e-20), step, state
+    )
+    return unit, cost, gain
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    """Gauss-Jordan for a small positive definite matrix, which unlike LAPACK runs on a whole batch at
+    once.
+    """
+
+    def eliminate(pivot: Array, both: Array) -> Array:
+        row = both[pivot] / both[pivot, pivot]
+        return (both - jnp.outer(both[:, pivot], row)).at[pivot].set(row)
+
+    return jax.lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]

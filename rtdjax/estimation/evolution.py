@@ -16,7 +16,7 @@ from rtdjax.numerics.program import program
 _CROSSOVER = 0.9
 
 
-class _Draws(NamedTuple):
+class Draws(NamedTuple):
     """The random choices of all generations. Drawn beforehand, they cost nothing to compile."""
 
     partners: Any
@@ -32,33 +32,35 @@ def evolve(
     rng: np.random.Generator,
 ) -> tuple[Float[np.ndarray, "islands members searched"], Float[np.ndarray, "islands members"]]:
     """The population after some generations, and its costs."""
-    islands, members, searched = population.shape
+    population, costs = _evolve(objective, population, draws_for(population.shape, generations, rng))
+    return np.asarray(population), np.asarray(costs)
+
+
+def draws_for(population: tuple[int, ...], generations: int, rng: np.random.Generator) -> Draws:
+    islands, members, searched = population
     shape = (generations + 1, islands, members)
     crossed = (rng.random((*shape, searched)) < _CROSSOVER) | (
         rng.integers(searched, size=(*shape, 1)) == np.arange(searched)
     )
     crossed[0] = False  # the first pass only prices the starting population
     others = np.argsort(rng.random((*shape, members - 1)), axis=-1)[..., :3]
-    draws = _Draws(
+    return Draws(
         partners=(np.arange(members)[:, None] + 1 + others) % members,
         stride=rng.uniform(0.4, 0.9, (*shape, 1)),
         greedy=rng.random((*shape, 1)) < np.linspace(0.2, 0.9, generations + 1)[:, None, None, None],
         crossed=crossed,
     )
-    population, costs = _evolve(objective, population, draws)
-    return np.asarray(population), np.asarray(costs)
 
 
-@program
-def _evolve(objective: Objective, population: Array, draws: _Draws) -> tuple[Array, Array]:
-    def propose(members: Array, costs: Array, draw: _Draws) -> Array:
+def evolved(objective: Objective, population: Array, draws: Draws) -> tuple[Array, Array]:
+    def propose(members: Array, costs: Array, draw: Draws) -> Array:
         base, plus, minus = (members[draw.partners[:, k]] for k in range(3))
         towards_best = members + draw.stride * (members[None, jnp.argmin(costs)] - members)
         mutant = jnp.where(draw.greedy, towards_best, base) + draw.stride * (plus - minus)
         mutant = jnp.where(mutant < 0, members / 2, jnp.where(mutant > 1, (members + 1) / 2, mutant))
         return jnp.where(draw.crossed, mutant, members)
 
-    def generation(state: tuple[Array, Array], draw: _Draws) -> tuple[tuple[Array, Array], None]:
+    def generation(state: tuple[Array, Array], draw: Draws) -> tuple[tuple[Array, Array], None]:
         members, costs = state
         trials = jax.vmap(propose)(members, costs, draw)
         trial_costs = jax.vmap(objective.cost)(trials.reshape(costs.size, -1)).reshape(costs.shape)
@@ -66,3 +68,6 @@ def _evolve(objective: Objective, population: Array, draws: _Draws) -> tuple[Arr
         return (jnp.where(better[..., None], trials, members), jnp.minimum(trial_costs, costs)), None
 
     return jax.lax.scan(generation, (population, jnp.full(population.shape[:2], jnp.inf)), draws)[0]
+
+
+_evolve = program(evolved)

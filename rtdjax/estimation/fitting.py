@@ -10,6 +10,7 @@ from rtdjax.errors import InputError, check_choice
 from rtdjax.estimation.assessment import Assessment, assess
 from rtdjax.estimation.covariance import NOISE_MODELS
 from rtdjax.estimation.diagnosis import diagnose, listed, noise_sentence
+from rtdjax.estimation.genetic import Genetic
 from rtdjax.estimation.linearity import with_linear_parameters
 from rtdjax.estimation.polish import Polisher
 from rtdjax.estimation.problem import Bounds, Problem, Trace
@@ -46,12 +47,13 @@ def fit(
     loss_scale: float | None = None,
     seed: int = 0,
     engine: str | Diffrax = "auto",
-    search: str = "de",
+    search: str | Genetic = "de",
     refine: str = "levenberg-marquardt",
     effort: int = 1,
     max_steps: int = 200,
     noise: str = "auto",
     reference_flow: float | None = None,
+    level: str = "clock",
     mass: float | None = None,
     progress: Progress | None = None,
 ) -> Fit:
@@ -71,19 +73,29 @@ def fit(
         loss_scale: The noise level for those losses; by default estimated from the residuals.
         seed: The same seed gives the same result.
         engine: "auto", "diffrax", or a `Diffrax` with settings.
-        search: "de" for differential evolution, or "none" to refine hints and moments only.
+        search: "de" for differential evolution, "genetic" or a `Genetic` for Patel's algorithm, or "none"
+            to refine hints and moments only.
         refine: "levenberg-marquardt", "bfgs" or "lbfgs".
         effort: Multiplies the rounds of the global search.
         max_steps: For each refinement.
         noise: "auto" corrects the errors for correlated or level-dependent noise; "white" does not.
         reference_flow: The flow at which times are reported; the record's mean by default.
+        level: "clock" lets every part swell with the record's volume. "balance" is a pipe of fixed
+            volume into a tank, by its true volume balance; the flow is the inflow.
         mass: The injected mass, for the tracer recovery.
         progress: Called with the share of the work done and a few words.
     """
     settings, chosen = Settings(seed, search, refine, max_steps, effort), as_engine(engine)
     check_choice("noise model", noise, NOISE_MODELS)
+    check_choice("level", level, ("clock", "balance"))
     check_loss(loss, loss_scale)
-    given = {"engine": chosen, "weights": weights, "reference_flow": reference_flow, "mass": mass}
+    given = {
+        "engine": chosen,
+        "weights": weights,
+        "reference_flow": reference_flow,
+        "mass": mass,
+        "level": level,
+    }
     subject, fixed = make_subject(model, record, dict(fix or {}), separate, tie, **given)
     options = dataclasses.asdict(settings) | {
         "fix": fixed,
@@ -91,7 +103,7 @@ def fit(
         "order": list(order),
     }
     options |= {"engine": "auto" if chosen is None else "diffrax", "noise": noise, "mass": mass}
-    options |= {"loss": loss, "loss_scale": loss_scale}
+    options |= {"loss": loss, "loss_scale": loss_scale, "level": level}
 
     polisher, optimum = _optimise(subject, options, settings, progress)
     if (stiff := subject.stiffer(optimum and _values_at(polisher, optimum))) is not None:
@@ -101,7 +113,7 @@ def fit(
             "The model could not be simulated for any candidate. Check its equations, its initial state, "
             "its fixed values and its bounds."
         )
-    if chosen is not None and (final := subject.final_problem(_values_at(polisher, optimum), chosen)):
+    if final := subject.final_problem(_values_at(polisher, optimum), chosen):
         if progress is not None:
             progress(0.8, "refining with Diffrax")
         polisher = polisher.on(dataclasses.replace(polisher.problem, misfit=final.misfit))

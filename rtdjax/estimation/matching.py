@@ -1,5 +1,6 @@
 """The parameters of the two-parameter elements that have a given mean and variance."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -13,6 +14,7 @@ _DISPERSION: dict[str, Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]] = 
 }
 
 
+@functools.lru_cache(maxsize=8)
 def matching_parameters(mean: float, variance: float) -> dict[str, dict[str, float]]:
     """By element; one that cannot be this wide is left out."""
     if not (mean > 0 and variance > 0):
@@ -20,8 +22,8 @@ def matching_parameters(mean: float, variance: float) -> dict[str, dict[str, flo
     found = {"tanks": {"tau": mean, "n": mean**2 / variance}}
     for name, shape in _DISPERSION.items():
         low, high = -10.0, 30.0
-        for _ in range(4):  # each pass narrows the bracket on log Pe a thousandfold
-            logs = np.linspace(low, high, 1001)
+        for _ in range(5):  # each pass narrows the bracket on log Pe 200-fold
+            logs = np.linspace(low, high, 201)
             means, variances = shape(np.exp(logs))
             narrower = int(np.argmax(variances / means**2 < variance / mean**2))
             if narrower == 0:

@@ -107,7 +107,7 @@ def moments(
         outlet.area,
         outlet.baseline,
         None if mass is None else recovery(outlet.area, test.reference_flow, mass, kind),
-        matching_parameters(mean, variance),
+        {name: dict(own) for name, own in matching_parameters(mean, variance).items()},
         (*record.steps, *(step for curve in curves for step in curve.steps)),
         tuple(warnings),
         record.time_unit,

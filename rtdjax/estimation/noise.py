@@ -216,7 +216,7 @@ class NoiseEstimator:
         for width in (2, 8, 32):
             if count >= 10 * width or width == 2:
                 ratio = np.mean((sums[width:] - sums[:-width]) ** 2) / width / np.mean(residuals**2)
-                if ratio - 1 + absorbed * (width - 1) / count > 1.8 * np.sqrt(
+                if ratio - 1 + absorbed * (width - 1) / count > (1.8 if count < 1000 else 2.2) * np.sqrt(
                     (4 * width / 3 - 5 / 3) / count
                 ):
                     return True
@@ -230,4 +230,6 @@ class NoiseEstimator:
         sizes = np.abs(self._innovations())
         if np.ptp(self.levels) == 0 or np.ptp(sizes) == 0:
             return False
-        return abs(np.corrcoef(sizes, self.levels)[0, 1]) * np.sqrt(len(sizes)) > 2.5
+        return abs(np.corrcoef(sizes, self.levels)[0, 1]) * np.sqrt(len(sizes)) > (
+            2.5 if len(sizes) < 1000 else 3
+        )

@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from rtdjax.estimation.curvature import Curvature, curvature
+from rtdjax.estimation.curvature import Curvature, curvature, gauss_newton_curvature
 from rtdjax.estimation.problem import FLAT_COST, Problem
 from rtdjax.estimation.refinement import Candidate, refine
 
@@ -29,7 +29,10 @@ class Polisher:
         self.count = len(problem.rows)
 
     def on(self, problem: Problem) -> "Polisher":
-        return Polisher(problem, self.method, self.max_steps)
+        return type(self)(problem, self.method, self.max_steps)
+
+    def curvature(self, unit: np.ndarray) -> Curvature:
+        return curvature(self.objective, unit)
 
     def negligible(self, cost: float) -> float:
         """A change of cost worth a tenth of a standard error."""
@@ -37,7 +40,7 @@ class Polisher:
 
     def descend(self, start: np.ndarray, held: np.ndarray | bool = False) -> Candidate:
         if not self.free.size:  # every parameter is linear
-            residuals = self.objective.scale * curvature(self.objective, start).residuals
+            residuals = self.objective.scale * self.curvature(start).residuals
             return Candidate(start, float(np.nan_to_num(residuals @ residuals, nan=np.inf)))
         moving = self.free & ~np.asarray(held)
         return refine(self.objective, self.method, start, moving, self.max_steps if moving.any() else 1)
@@ -54,15 +57,15 @@ class Polisher:
     def polish(self, best: Candidate) -> tuple[Candidate, Curvature, bool]:
         """The optimum, the derivatives there, and whether it is one."""
         if not self.free.size:
-            return best, curvature(self.objective, best.unit), True
+            return best, self.curvature(best.unit), True
         best = self._part_fronts(self._revive(best))
         cycles = _MOST_CYCLES if self.max_steps >= 10 else 1
         for cycle in range(cycles):
             best = self._onto_faces(best)
-            local = curvature(self.objective, best.unit)
+            local = self.curvature(best.unit)
             if self._may_jump(local) and (hopped := self.hop(best)) is not best:
                 best = self._onto_faces(hopped)
-                local = curvature(self.objective, best.unit)
+                local = self.curvature(best.unit)
             if self._is_level(best, local, held=False):
                 return best, local, True
             if cycle == cycles - 1:
@@ -75,7 +78,7 @@ class Polisher:
             if stuck and self._is_level(best, local, held=self.fronts):
                 return best, local, True
             best = settled
-        return best, curvature(self.objective, best.unit), False
+        return best, self.curvature(best.unit), False
 
     def without_branch(self, best: Candidate, index: int, allowance: float) -> Candidate:
         """With the fraction at `index` on a bound, if that costs no more than `allowance`."""
@@ -153,23 +156,50 @@ class Polisher:
             return True
         if not np.all(np.isfinite(local.jacobian)):
             return False
-        count, linear = len(best.unit), self.objective.linear
-        residuals, jacobian = (self.objective.scale * part for part in (local.residuals, local.jacobian))
-        columns = jacobian[:, :count] @ self.objective.space.slopes(best.unit)
-        slope = columns.T @ residuals
-        blocked = ((best.unit < ON_FACE) & (slope > 0)) | ((best.unit > 1 - ON_FACE) & (slope < 0))
-        moving = self.free & ~blocked & ~np.asarray(held)
-        solved = jacobian[:, count:][
-            :, (local.values[count:] > linear.low) & (local.values[count:] < linear.high)
-        ]
-        columns = columns[:, moving]
+        return self.gauss_newton_step(best.unit, local, held, 100 / self.count)[1] < self.negligible(
+            best.cost
+        )
+
+    def gauss_newton_step(
+        self, unit: np.ndarray, local: Curvature, held: np.ndarray | bool, damping: float
+    ) -> tuple[np.ndarray, float]:
+        """The move in the unit cube, and the fall in cost that it promises. `damping` multiplies the cost."""
+        count, linear, scale = len(unit), self.objective.linear, self.objective.scale
+        inside = (local.values[count:] > linear.low) & (local.values[count:] < linear.high)
+        residuals, solved = scale * local.residuals, local.jacobian[:, count:][:, inside]
+        columns = local.jacobian[:, :count] @ (scale * self.objective.space.slopes(unit))
         if solved.size:
             basis = solved / np.maximum(np.linalg.norm(solved, axis=0), 1e-300)
             columns = columns - basis @ np.linalg.lstsq(basis, columns)[0]
-        damping = 100 * best.cost / self.count * np.eye(moving.sum())
-        gain = (
-            slope[moving] @ np.linalg.lstsq(columns.T @ columns + damping, slope[moving])[0]
-            if moving.any()
-            else 0
-        )
-        return bool(gain < self.negligible(best.cost))
+        slope, move = columns.T @ residuals, np.zeros(count)
+        blocked = ((unit < ON_FACE) & (slope > 0)) | ((unit > 1 - ON_FACE) & (slope < 0))
+        if (moving := self.free & ~blocked & ~np.asarray(held)).any():
+            normal = columns.T @ columns + damping * (residuals @ residuals) * np.eye(count)
+            move[moving] = -np.linalg.lstsq(normal[np.ix_(moving, moving)], slope[moving])[0]
+        return move, float(-slope @ move)
+
+
+class FirstOrderPolisher(Polisher):
+    """Steps on the host with Gauss-Newton's Hessian, so that a costly misfit compiles into one program."""
+
+    def curvature(self, unit: np.ndarray) -> Curvature:
+        return gauss_newton_curvature(self.objective, unit)
+
+    def descend(self, start: np.ndarray, held: np.ndarray | bool = False) -> Candidate:
+        def priced(unit: np.ndarray) -> tuple[Candidate, Curvature]:
+            local = self.curvature(unit)
+            cost = np.sum((self.objective.scale * local.residuals) ** 2)
+            return Candidate(
+                unit, float(cost) if np.all(np.isfinite(local.hessian + cost)) else np.inf
+            ), local
+
+        (best, local), damping = priced(start), 0.1
+        for _ in range(self.max_steps if np.isfinite(best.cost) else 0):
+            move, gain = self.gauss_newton_step(best.unit, local, held, damping)
+            if gain < self.negligible(best.cost) / 30:
+                break
+            trial = priced(np.clip(best.unit + move, 0, 1))
+            (best, local), damping = (
+                (trial, damping / 7) if trial[0].cost < best.cost else ((best, local), damping * 10)
+            )
+        return best

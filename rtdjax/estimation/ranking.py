@@ -65,10 +65,15 @@ def criterion(misfit_share: Any, parameters: Any, independent: float, extra: flo
     return independent * np.log(np.maximum(misfit_share, 1e-12)) + penalty
 
 
+def worth(independent: float, readings: int) -> float:
+    """However correlated, a curve has room for a few parameters."""
+    return max(independent, min(readings, 20))
+
+
 def rank(fits: Sequence[Fit], extra: float = 0.0, independent: float | None = None) -> Ranking:
     """The noise is judged from the closest fit, whose residuals hold the least misfit."""
     closest = min(fits, key=lambda one: one.sum_of_squares)
-    independent = independent or max(closest.effective_samples, min(closest.n_samples, 30))
+    independent = independent or worth(closest.effective_samples, closest.n_samples)
     scores = [
         float(criterion(1 - one.r_squared, len(one.free_parameters), independent, extra)) for one in fits
     ]

@@ -11,16 +11,17 @@ from rtdjax.errors import check_choice, check_whole
 from rtdjax.estimation.curvature import Curvature
 from rtdjax.estimation.descent import descend_all
 from rtdjax.estimation.evolution import evolve
+from rtdjax.estimation.genetic import Genetic, genetic_search
 from rtdjax.estimation.polish import PERFECT, Polisher
 from rtdjax.estimation.problem import FLAT_COST, Problem
 from rtdjax.estimation.refinement import REFINERS, Candidate
+from rtdjax.estimation.space import Space
 
-SEARCHES = ("de", "none")
+SEARCHES = ("de", "genetic", "none")
 # Told the share of the work that is done, and what is going on.
 Progress = Callable[[float, str], None]
 
-_ISLANDS = 16
-_MEMBERS = 6
+MEMBERS = 6
 _ROUGH_STEPS = 20
 _MOST_ROUNDS = 10
 # Differences in cost below this may be the screen's own error.
@@ -30,13 +31,14 @@ _ROUGHNESS = 1e-4 * FLAT_COST
 @dataclasses.dataclass(frozen=True)
 class Settings:
     seed: int = 0
-    search: str = "de"
+    search: str | Genetic = "de"
     refine: str = "levenberg-marquardt"
     max_steps: int = 200
     effort: int = 1
 
     def __post_init__(self) -> None:
-        check_choice("search", self.search, SEARCHES)
+        if not isinstance(self.search, Genetic):
+            check_choice("search", self.search, SEARCHES)
         check_choice("refinement", self.refine, REFINERS)
         for name, least in (("seed", 0), ("max_steps", 1), ("effort", 1)):
             check_whole(name, getattr(self, name), least)
@@ -61,9 +63,15 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
     for number in range(rounds):
         tell(1 - 0.5**number, f"searching, round {number + 1}")
         from_hints = not global_search or (number == 0 and _has_hints(problem))
-        starts = [_first_population(polisher, rng)[0, 0]] if from_hints else []
-        if global_search:
+        starts = [first_population(problem, polisher.objective.space, rng)[0, 0]] if from_hints else []
+        if global_search and settings.search == "de":
             starts += _champions(polisher, number, optimum and optimum.best, rng)
+        elif global_search:
+            chosen = settings.search if isinstance(settings.search, Genetic) else Genetic()
+            is_delay = np.array([u.declaration.domain == "delay" for u in problem.searched])
+            starts.append(
+                genetic_search(problem.objective(problem.rough(number)), is_delay, polisher.free, chosen, rng)
+            )
         tell(1 - 0.75 * 0.5**number, f"refining, round {number + 1}")
         found += [polisher.descend(start) for start in starts]
         best = min(found, key=lambda candidate: candidate.cost, default=None)
@@ -79,16 +87,22 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
     return optimum and optimum._replace(others=tuple(sorted(found, key=lambda candidate: candidate.cost)))
 
 
+def _is_simple(problem: Problem) -> bool:
+    """Two parameters of a flow model without a front leave few valleys to search."""
+    free = [u for u in problem.searched if not u.is_fixed]
+    return len(free) <= 2 and not problem.may_be_linear and not any(u.front_scale for u in free)
+
+
 def _has_hints(problem: Problem) -> bool:
     return any(not np.isnan(u.hint) and not u.is_fixed for u in problem.searched)
 
 
-def _first_population(polisher: Polisher, rng: np.random.Generator) -> np.ndarray:
+def first_population(problem: Problem, space: Space, rng: np.random.Generator) -> np.ndarray:
     """Most islands hold plausible guesses, the user's hints first; the rest are drawn evenly."""
-    problem, space = polisher.problem, polisher.objective.space
-    guessed = _MEMBERS * (3 * _ISLANDS // 4)
+    islands = 4 if _is_simple(problem) else 16
+    guessed = MEMBERS * (3 * islands // 4)
     guesses = problem.guesses(rng, guessed)
-    values = np.full((_ISLANDS * _MEMBERS, len(space.names)), np.nan)
+    values = np.full((islands * MEMBERS, len(space.names)), np.nan)
     for column, u in enumerate(problem.searched):
         values[:guessed, column] = guesses.get(u.name, np.nan)
     for pair in problem.order:
@@ -99,8 +113,10 @@ def _first_population(polisher: Polisher, rng: np.random.Generator) -> np.ndarra
     values[0] = np.where(np.isnan(hints), values[0], hints)
     strata = np.argsort(rng.random(values.shape), axis=0) + rng.random(values.shape)
     strata[0] = len(values) / 2
-    unit = np.where(polisher.free, space.locate(values, strata / len(values)), 0.5)
-    return unit.reshape(_ISLANDS, _MEMBERS, len(space.names))
+    unit = np.where(
+        [not u.is_fixed for u in problem.searched], space.locate(values, strata / len(values)), 0.5
+    )
+    return unit.reshape(islands, MEMBERS, len(space.names))
 
 
 def _mutated(polisher: Polisher, best: Candidate, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -118,16 +134,17 @@ def _champions(
     problem = polisher.problem
     rough, found = problem.objective(problem.rough(number)), []
     for _ in range(1 if number == 0 else 4 if rough.misfit is problem.misfit else 2):
-        population, costs = evolve(rough, _first_population(polisher, rng), 2 * len(problem.searched), rng)
-        starts = population[np.arange(_ISLANDS), costs.argmin(axis=1)]
+        population = first_population(problem, rough.space, rng)
+        islands, fresh = len(population), population[:, 1]
+        population, costs = evolve(rough, population, 2 * len(problem.searched), rng)
+        starts = population[np.arange(islands), costs.argmin(axis=1)]
         # Evolution favours wide valleys. Candidates that have not evolved find the narrow ones.
-        fresh = _first_population(polisher, rng)[:, 1]
         if best is None:
-            starts[1::2] = fresh[: _ISLANDS // 2]
+            starts[1::2] = fresh[: islands // 2]
         else:
             starts[1::4], starts[::2] = (
-                fresh[: _ISLANDS // 4],
-                _mutated(polisher, best, fresh[: _ISLANDS // 2], rng),
+                fresh[: islands // 4],
+                _mutated(polisher, best, fresh[: islands // 2], rng),
             )
         found += map(Candidate, *descend_all(rough, starts, _ROUGH_STEPS))
     found.sort(key=lambda candidate: candidate.cost)
@@ -148,4 +165,5 @@ def _is_noise(problem: Problem, optimum: Optimum) -> bool:
     if optimum.best.cost < PERFECT:
         return True
     residuals = optimum.curvature.residuals[problem.rows]
-    return optimum.converged and len(residuals) >= 300 and lag_one_of(residuals) * np.sqrt(len(residuals)) < 2
+    enough = len(residuals) >= (100 if _is_simple(problem) else 300)
+    return optimum.converged and enough and lag_one_of(residuals) * np.sqrt(len(residuals)) < 2

@@ -81,25 +81,29 @@ def save(result: "Fit", path: str | os.PathLike[str]) -> None:
     write_text(path, to_json(result.to_dict()) + "\n", inputs=result._subject.sources)
 
 
-def load(path: str | os.PathLike[str], model: Any = None) -> "Fit":
-    """Open a result written by `Fit.save` or `rtdjax fit --json`.
-
-    A saved result holds no code. Import your own elements first, and pass an ODE model as `model`.
-    """
+def read_saved(path: str | os.PathLike[str], newest: int) -> dict[str, Any]:
+    """JSON with a format number that this version knows."""
     try:
         saved = json.loads(Path(path).read_bytes())
     except OSError as error:
         raise InputError(f"Cannot open {path}: {error.strerror}.") from None
     except (ValueError, RecursionError):
-        raise InputError(
-            f"{path} is not JSON, or is cut short. Give a file written by rtdjax fit --save."
-        ) from None
+        raise InputError(f"{path} is not JSON, or is cut short. Give a file that rtdjax saved.") from None
     if not isinstance(saved, dict) or type(saved.get("format")) is not int or saved["format"] < 1:
         raise InputError(f"{path} is not a saved rtdjax result: it has no format number.")
-    if saved["format"] > FORMAT:
+    if saved["format"] > newest:
         raise InputError(
-            f"{path} has format {saved['format']}, and this rtdjax reads up to {FORMAT}. Upgrade rtdjax."
+            f"{path} has format {saved['format']}, and this rtdjax reads up to {newest}. Upgrade rtdjax."
         )
+    return saved
+
+
+def load(path: str | os.PathLike[str], model: Any = None) -> "Fit":
+    """Open a result written by `Fit.save` or `rtdjax fit --json`.
+
+    A saved result holds no code. Import your own elements first, and pass an ODE model as `model`.
+    """
+    saved = read_saved(path, FORMAT)
     try:
         return _from_dict(saved, model)
     except InputError:

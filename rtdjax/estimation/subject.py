@@ -27,7 +27,7 @@ class Subject(abc.ABC):
     def problem(self) -> Problem:
         """The problem that the search solves."""
 
-    def final_problem(self, values: Mapping[str, float], engine: Diffrax) -> Problem | None:
+    def final_problem(self, values: Mapping[str, float], engine: Diffrax | None) -> Problem | None:
         """The problem on the chosen engine, if the search used another, sized for these values."""
         return None
 

@@ -64,6 +64,7 @@ def _single(
     weights: Any,
     reference_flow: float | None,
     mass: float | None,
+    level: str,
 ) -> Subject:
     if not isinstance(data, Record | Experiment):
         raise InputError(
@@ -74,9 +75,9 @@ def _single(
         raise InputError(f"fit takes a model, not its class. Write {model.__name__}().")
     data = data if weights is None else data.replace(weights=weights)
     if isinstance(model, ODE) or callable(model):
-        if mass is not None:
-            raise InputError("Tracer recovery is for flow models. Leave out the mass.")
+        if mass is not None or level != "clock":
+            raise InputError("The mass and the level are options for flow models. Leave them out.")
         return EquationSubject(model, data, engine or Diffrax())
     if isinstance(data, Experiment):
         raise InputError("A flow model is fitted to a Record. An Experiment is for an ODE or a function.")
-    return TracerSubject.of(as_model(model), data, reference_flow, mass)
+    return TracerSubject.of(as_model(model), data, reference_flow, mass, level)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from rtdjax.data.record import Record
 from rtdjax.data.signals import end_levels, noise_level, running_median
+from rtdjax.data.throughput import held_through_gaps
 from rtdjax.errors import InputError
 from rtdjax.estimation.first_guesses import first_guesses, typical_time
 from rtdjax.estimation.objective import Values
@@ -24,26 +25,30 @@ from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE, Inlet, ideal_inlet, measured_inlet
 from rtdjax.numerics.superposition import Superposition, superposition
 from rtdjax.simulation.engines import Diffrax, outlet
+from rtdjax.simulation.level import Balance, PipeAndTank
+from rtdjax.simulation.schedule import make_schedule
 from rtdjax.simulation.screen import PERIOD, Binned, Screen, harmonics_needed, screen
 
 # Uneven samples beyond this many pairs of inlet change and reading are fitted on a fine grid.
 MOST_PAIRS = 4e5
 # Up to this many evaluations of a closed form, the exact model is as quick as the screen.
-_QUICK_ENOUGH = 512
+QUICK_ENOUGH = 512
 _HARMONICS = (256, 1024, 4096)
 
 
 class TracerOutlet(eqx.Module):
-    """baseline + gain · response, exactly or on a screen."""
+    """baseline + gain · response: exactly, on a screen, or by the volume balance."""
 
     model: Model
-    plan: Superposition | Screen
+    plan: Superposition | Screen | Balance
     engine: Diffrax | None = eqx.field(static=True, default=None)
 
     def __call__(self, values: Values) -> Array:
         model = taking(self.model, values)
         response = (
-            self.plan(model) if isinstance(self.plan, Screen) else outlet(model, self.plan, self.engine)
+            outlet(model, self.plan, self.engine)
+            if isinstance(self.plan, Superposition)
+            else self.plan(model)
         )
         return values["baseline"] + values["gain"] * response
 
@@ -55,6 +60,27 @@ def inlet_of(record: Record, test: TracerTest) -> Inlet:
         return measured_inlet(test.on_clock(record, time), values, test.hold)
     duration = None if test.duration is None else test.on_clock(record, np.array([test.duration]))[0]
     return ideal_inlet(test.input, duration)
+
+
+def balance_of(record: Record, test: TracerTest, time: np.ndarray, engine: Diffrax | None) -> Balance:
+    """On the clock of the flow alone, with the volume as an input."""
+    from rtdjax.simulation.ode_simulation import ideal_input
+
+    clock = functools.partial(test.on_clock, record.replace(volume=None))
+    knots, values = (
+        record.inlet_samples() if test.input == "measured" else ideal_input(test.input, test.duration)
+    )
+    level = (
+        np.ones(len(record))
+        if record.volume is None
+        else held_through_gaps(record.volume) / test.reference_volume
+    )
+    inputs = {"inlet": (clock(knots), values), "level": (clock(record.time), level)}
+    holds, start = (
+        {"inlet": test.hold or "zero", "level": "linear"},
+        clock(np.array([min(knots[0], time[0], record.time[0])]))[0],
+    )
+    return Balance(make_schedule(PipeAndTank(), clock(time), inputs, holds, start), engine or Diffrax())
 
 
 class TracerSetup:
@@ -119,7 +145,7 @@ def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffr
 
     @functools.cache
     def rough(round_number: int) -> Weighted:
-        if setup.plan.evaluations <= _QUICK_ENOUGH and has_closed_form(model, tuple(setup.inlet.sizes)):
+        if setup.plan.evaluations <= QUICK_ENOUGH and has_closed_form(model, tuple(setup.inlet.sizes)):
             return problem.misfit if engine is None else exact(None)
         binned = setup.binned(round_number)
         return Weighted(TracerOutlet(model, binned.screen), binned.means, np.sqrt(binned.weights))

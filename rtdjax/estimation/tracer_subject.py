@@ -12,13 +12,15 @@ from rtdjax.errors import InputError
 from rtdjax.estimation.moment_method import recovery
 from rtdjax.estimation.problem import Problem
 from rtdjax.estimation.subject import Subject
-from rtdjax.estimation.tracer_problem import TracerOutlet, inlet_of, tracer_problem
+from rtdjax.estimation.tracer_problem import TracerOutlet, balance_of, inlet_of, tracer_problem
 from rtdjax.estimation.tracer_test import TracerTest, settle_test
 from rtdjax.models.base import Model, cumulants
 from rtdjax.models.parameters import slots, taking, values_of, with_values
+from rtdjax.numerics.arrays import pad
 from rtdjax.numerics.program import program
 from rtdjax.numerics.superposition import Superposition, superposition
 from rtdjax.simulation.engines import Diffrax
+from rtdjax.simulation.level import Balance, pipe_and_tank
 from rtdjax.simulation.simulate import simulate
 
 if TYPE_CHECKING:
@@ -41,14 +43,44 @@ class TracerSubject(Subject):
 
     @classmethod
     def of(
-        cls, model: Model, record: Record, reference_flow: float | None, mass: float | None
+        cls, model: Model, record: Record, reference_flow: float | None, mass: float | None, level: str
     ) -> "TracerSubject":
-        return cls(model, *settle_test(record, reference_flow), mass)
+        test, record = settle_test(record, reference_flow)
+        if level == "balance":
+            if record.volume is None:
+                raise InputError("The volume balance needs the volume or level. Give it with --volume.")
+            pipe_and_tank(model)
+            record = record.noting(
+                ["Refined with the true volume balance: the delay follows the flow alone (--level)."]
+            )
+        elif (
+            record.volume is not None
+            and np.nanstd(record.volume) > 0.05 * np.nanmean(record.volume)
+            and len(slots(model)) > 1
+        ):
+            record = record.noting(
+                [
+                    "Took the whole vessel to swell with the volume; for a fixed pipe before a tank give "
+                    "--level balance."
+                ]
+            )
+        return cls(model, dataclasses.replace(test, level=level), record, mass)
 
     def problem(self) -> Problem:
         return tracer_problem(self.model, self.data, self.test)
 
-    def final_problem(self, values: Mapping[str, float], engine: Diffrax) -> Problem:
+    def final_problem(self, values: Mapping[str, float], engine: Diffrax | None) -> Problem | None:
+        if self.test.level == "balance":
+            problem, time = self.problem(), self.data.outlet_samples()[0]
+            balance = balance_of(
+                self.data, self.test, pad(time, len(problem.misfit.readings), repeat=True), engine
+            )
+            return dataclasses.replace(
+                problem,
+                misfit=dataclasses.replace(problem.misfit, predictor=TracerOutlet(self.model, balance)),
+            )
+        if engine is None:
+            return None
         horizon = np.ptp(np.r_[0, self.test.on_clock(self.data, self.data.time)])
         sized = engine if engine.sizes else engine.sized_for(self.fitted(values), 1.6 * horizon, margin=1.1)
         return tracer_problem(self.model, self.data, self.test, sized)
@@ -56,7 +88,7 @@ class TracerSubject(Subject):
     def fitted(self, values: Mapping[str, Any]) -> Model:
         return taking(self.model, values)
 
-    def plan(self, data: Any = None, inlet: Any = None) -> Superposition:
+    def plan(self, data: Any = None, inlet: Any = None) -> Superposition | Balance:
         """For a record; or for times, with this inlet or else the fitted test's."""
         record, test, time = (data if isinstance(data, Record) else self.data), self.test, None
         if data is not None and not isinstance(data, Record):
@@ -71,6 +103,8 @@ class TracerSubject(Subject):
         if record is not self.data:
             test = self._test_for(record)
         time = record.time if time is None else time
+        if test.level == "balance":
+            return balance_of(record, test, time, None)
         return superposition(inlet_of(record, test), test.on_clock(record, time))
 
     def _test_for(self, record: Record) -> TracerTest:
@@ -114,7 +148,7 @@ class TracerSubject(Subject):
 
     def mean_and_slopes(self, model: Model) -> tuple[Any, dict[str, Any]]:
         value, slopes = _mean_and_slopes(model)
-        return value, values_of(slopes)
+        return value, {slot.name: slopes[slot.leaf] for slot in slots(model)}
 
     def completed(self, result: "Fit") -> "Fit":
         value, slopes = self.mean_and_slopes(self.fitted(result.values))
@@ -168,5 +202,6 @@ def simulate_record(model: Model, record: Record, engine: str | Diffrax) -> tupl
 
 
 @program
-def _mean_and_slopes(model: Model) -> tuple[Any, Model]:
-    return jax.value_and_grad(lambda model: cumulants(model, 1)[0])(model)
+def _mean_and_slopes(model: Model) -> tuple[Any, list[Any]]:
+    value, slopes = jax.value_and_grad(lambda model: cumulants(model, 1)[0])(model)
+    return value, jax.tree.leaves(slopes)

@@ -19,6 +19,7 @@ class TracerTest:
     hold: str | None = None
     reference_flow: float | None = None
     reference_volume: float | None = None
+    level: str = "clock"
 
     def describe(self, unit: str = "") -> str:
         if self.input == "measured":

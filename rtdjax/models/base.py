@@ -14,7 +14,7 @@ from rtdjax.errors import InputError
 from rtdjax.models.parameters import Parameterised, keyword, own_parameters, require_values
 from rtdjax.models.paths import Mixer, Onward, Path, Visits, closed_form, path_response
 from rtdjax.numerics.arrays import array_module, as_float, is_traced, safe_log
-from rtdjax.numerics.complex_exp import complex_exp
+from rtdjax.numerics.complex_math import complex_exp
 from rtdjax.numerics.forward_mode import through_forward_mode
 from rtdjax.numerics.inlet import SPIKE, STEP, measured_inlet
 from rtdjax.numerics.superposition import Superposition, superposition

@@ -5,15 +5,17 @@ dispersion coefficient.
 """
 
 import abc
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from rtdjax.errors import InputError
 from rtdjax.models.base import LogElement
 from rtdjax.models.parameters import parameter
 from rtdjax.numerics.arrays import is_traced
+from rtdjax.numerics.complex_math import complex_exp, complex_sqrt, reciprocal
 
 
 class AbstractDispersion(LogElement, in_vocabulary=False):
@@ -21,16 +23,26 @@ class AbstractDispersion(LogElement, in_vocabulary=False):
     peclet: Float[Array, ""] = parameter("positive", bounds=(0.01, 1e5))
 
     @abc.abstractmethod
-    def _log_boundaries(self, q: Array) -> Array | float: ...
+    def _boundaries(self, q: Array) -> Array | float: ...
 
     def _storage(self, s: Array) -> Array:
         return self.tau * s
 
-    def _log_mixing(self, s: Array) -> Array:
-        storage = self._storage(s)
-        q = jnp.sqrt(1 + 4 * storage / self.peclet)
+    def _factors(self, s: Any) -> tuple[Array, Array | float]:
+        """G(s) is the exponential of the first, times the second."""
+        storage = self._storage(jnp.asarray(s, dtype=complex))
+        q = complex_sqrt(1 + storage * (4 / self.peclet))
         # peclet·(1 - q)/2, written so that nothing cancels where q is near 1.
-        return -2 * storage / (1 + q) + self._log_boundaries(q)
+        return -2 * storage * reciprocal(1 + q), self._boundaries(q)
+
+    def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
+        exponent, boundaries = self._factors(s)
+        value = complex_exp(exponent) * boundaries
+        return value if jnp.iscomplexobj(s) else value.real
+
+    def _log_mixing(self, s: Array) -> Array:
+        exponent, boundaries = self._factors(s)
+        return exponent + jnp.log(boundaries)
 
     def _unbounded_density(self, time: Array, power: float) -> Array:
         arrived = time > 1e-30 * self.tau
@@ -42,8 +54,8 @@ class AbstractDispersion(LogElement, in_vocabulary=False):
 class DispersionFixedInlet(AbstractDispersion):
     """The inlet concentration is imposed and the pipe goes on: the model between two probes."""
 
-    def _log_boundaries(self, q: Array) -> float:
-        return 0.0
+    def _boundaries(self, q: Array) -> float:
+        return 1.0
 
     def closed_form(self, time: Array, order: int) -> Array | None:
         return self._unbounded_density(time, 1.5) if order == 0 else None
@@ -52,15 +64,15 @@ class DispersionFixedInlet(AbstractDispersion):
 class DispersionClosedOpen(AbstractDispersion):
     """Danckwerts' condition at the inlet, and the pipe goes on. The mean is tau·(1 + 1/peclet)."""
 
-    def _log_boundaries(self, q: Array) -> Array:
-        return -jnp.log((1 + q) / 2)
+    def _boundaries(self, q: Array) -> Array:
+        return 2 * reciprocal(1 + q)
 
 
 class DispersionOpenOpen(AbstractDispersion):
     """The pipe goes on at both ends. The mean is tau·(1 + 2/peclet)."""
 
-    def _log_boundaries(self, q: Array) -> Array:
-        return -jnp.log(q)
+    def _boundaries(self, q: Array) -> Array:
+        return reciprocal(q)
 
     def closed_form(self, time: Array, order: int) -> Array | None:
         return self._unbounded_density(time, 0.5) if order == 0 else None
@@ -69,8 +81,8 @@ class DispersionOpenOpen(AbstractDispersion):
 class DispersionClosedClosed(AbstractDispersion):
     """Danckwerts' conditions at both ends: a vessel between two narrow pipes."""
 
-    def _log_boundaries(self, q: Array) -> Array:
-        return -jnp.log(1 - (1 - q) ** 2 * jnp.expm1(-self.peclet * q) / (4 * q))
+    def _boundaries(self, q: Array) -> Array:
+        return 4 * q * reciprocal(4 * q - (1 - q) ** 2 * (complex_exp(-self.peclet * q) - 1))
 
 
 class TwoRegion(AbstractDispersion):
@@ -88,7 +100,7 @@ class TwoRegion(AbstractDispersion):
 
     def _storage(self, s: Array) -> Array:
         stagnant = (1 - self.mobile) * self.tau * s
-        return self.mobile * self.tau * s + self.exchange * stagnant / (stagnant + self.exchange)
+        return self.mobile * self.tau * s + self.exchange * stagnant * reciprocal(stagnant + self.exchange)
 
-    def _log_boundaries(self, q: Array) -> float:
-        return 0.0
+    def _boundaries(self, q: Array) -> float:
+        return 1.0

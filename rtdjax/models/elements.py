@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Inexact
 from rtdjax.models.base import Element, LogElement
 from rtdjax.models.parameters import parameter
 from rtdjax.models.paths import Onward, Path, Visits
+from rtdjax.numerics.complex_math import reciprocal
 
 
 class Delay(LogElement):
@@ -44,7 +45,7 @@ class Tank(Element):
     tau: Float[Array, ""] = parameter("time")
 
     def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
-        return 1 / (1 + self.tau * jnp.asarray(s))
+        return reciprocal(1 + self.tau * jnp.asarray(s))
 
     def closed_form(self, time: Array, order: int) -> Array:
         elapsed = jnp.where(time >= 0, time, 0)

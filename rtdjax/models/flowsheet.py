@@ -13,6 +13,7 @@ from rtdjax.models.elements import Bypass
 from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
 from rtdjax.models.parameters import parameter
 from rtdjax.models.paths import Mixer, Onward, Path, Visits
+from rtdjax.numerics.arrays import as_float
 
 FEED, OUTLET = 0, -1
 # Keeps the derived fractions defined where a stream has no flow.
@@ -91,7 +92,9 @@ class Flowsheet(Assembly):
             leaving = {end: ways.pop((start, end)) for start, end in list(ways) if start == place}
             onward = sum(share for share, _ in leaving.values())
             circling = (
-                [] if loop is None else [Recycle(Bypass(), _chain(loop), returning / (returning + onward))]
+                []
+                if loop is None
+                else [Recycle(Bypass(), _chain(loop), as_float(returning / (returning + onward)))]
             )
             for start, (share_in, before) in arriving.items():
                 for end, (share_out, after) in leaving.items():

@@ -18,6 +18,7 @@ from rtdjax.models.base import Model
 from rtdjax.models.parameters import parameter
 from rtdjax.models.paths import Mixer, Onward, Path, Visits, is_once, log_binomial, power_times, sum_while
 from rtdjax.numerics.arrays import is_traced
+from rtdjax.numerics.complex_math import reciprocal
 
 _NEGLIGIBLE = 1e-11
 _MOST_PASSES = 20_000
@@ -165,7 +166,7 @@ class Recycle(Model):
         return self.forward.transfer_function(s) * self._all_returns(s)
 
     def _all_returns(self, s: Any) -> Array:
-        return (1 - self.fraction) / (1 - self.fraction * self._loop().transfer_function(s))
+        return (1 - self.fraction) * reciprocal(1 - self.fraction * self._loop().transfer_function(s))
 
     def _loop(self) -> Model:
         return Series(*self._parts())

@@ -18,7 +18,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
-from rtdjax.numerics.complex_exp import complex_exp
+from rtdjax.numerics.complex_math import complex_exp
 
 LogTransfer = Callable[[Complex[Array, "..."]], Complex[Array, "..."]]
 

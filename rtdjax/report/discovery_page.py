@@ -18,9 +18,19 @@ from rtdjax.report.figures import (
     tidy,
     time_label,
 )
-from rtdjax.report.fit_page import page_title, reproduction
+from rtdjax.report.fit_page import reproduction
 from rtdjax.report.numbers import in_a_line
-from rtdjax.report.page import bullets, document, grid, picture, side_by_side, tag, titled, verdict
+from rtdjax.report.page import (
+    bullets,
+    document,
+    grid,
+    page_title,
+    picture,
+    side_by_side,
+    tag,
+    titled,
+    verdict,
+)
 from rtdjax.report.text import parameter_rows, ranking_rows
 
 if TYPE_CHECKING:

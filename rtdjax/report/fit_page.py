@@ -1,14 +1,23 @@
 """The report on a fit: the verdict first, then the evidence."""
 
 from collections.abc import Iterable
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rtdjax.analysis.mixing import indices
 from rtdjax.report.analysis_text import estimate_rows
 from rtdjax.report.figures import UNSAVED
 from rtdjax.report.numbers import in_a_line
-from rtdjax.report.page import bullets, document, grid, picture, side_by_side, tag, titled, verdict
+from rtdjax.report.page import (
+    bullets,
+    document,
+    grid,
+    page_title,
+    picture,
+    side_by_side,
+    tag,
+    titled,
+    verdict,
+)
 from rtdjax.report.plots import kinds_for, plot
 from rtdjax.report.text import headline_rows, note_lines, parameter_rows
 
@@ -66,10 +75,6 @@ def reproduction(result: "Fit", command: str | None) -> str:
         tag("pre", command or f"rtdjax.fit({blank!r}, record, {options})"),
         bullets(facts),
     )
-
-
-def page_title(what: str, sources: Iterable[str]) -> str:
-    return " ".join([what, *(f"of {Path(source).name}" for source in list(sources)[:1])])
 
 
 def fit_sections(result: "Fit") -> list[str]:

@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Iterable, Sequence
 from html import escape
+from pathlib import Path
 
 from matplotlib.figure import Figure
 
@@ -41,6 +42,10 @@ def document(title: str, parts: Iterable[str]) -> str:
         + "\n".join(parts)
         + "\n</body></html>\n"
     )
+
+
+def page_title(what: str, sources: Iterable[str]) -> str:
+    return " ".join([what, *(f"of {Path(source).name}" for source in list(sources)[:1])])
 
 
 def tag(name: str, text: str) -> str:

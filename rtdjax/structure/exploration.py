@@ -1,14 +1,15 @@
 """The search over networks, from small to large: all of the small ones, then a beam."""
 
+import functools
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from rtdjax.estimation.cluster import run_tasks
-from rtdjax.estimation.ranking import criterion
+from rtdjax.estimation.ranking import criterion, worth
 from rtdjax.estimation.search import Progress
 from rtdjax.numerics.inlet import SPIKE
 from rtdjax.structure.shapes import Shape, has_unmixed_path, is_needed, networks, sorted_form, variations
@@ -18,10 +19,12 @@ from rtdjax.structure.workbench import Trial, Workbench
 CHOICE_PENALTY = 2 * np.log(4)
 _BEAM = 3
 _MOST_VARIATIONS = 100
-_SECOND_LOOKS = 10
+_SECOND_LOOKS = 12
 _FINALISTS = 5
 _PATIENCE = 2
 _CHUNK = 6
+# Times the misfit of the best smaller network.
+_HOPELESS = 2.0
 
 
 class _OutOfTime(Exception):
@@ -47,6 +50,8 @@ class Exploration:
         self.independent = float(len(bench.setup.time))
         self.tried = self.screened_out = 0
         self._size = self._largest = 1
+        # The rough misfit at which each form was last refined.
+        self._refined: dict[Shape, float] = {}
 
     def run(self, largest: int) -> str:
         """Returns why the search was cut short, if it was."""
@@ -55,8 +60,11 @@ class Exploration:
             for size in range(1, largest + 1):
                 self._size = size
                 self._explore(size)
-                if (best := self.ranked()) and size >= best[0].shape.size + _PATIENCE + (
-                    size > self.exhaustive
+                # While much is unexplained, a small network can lead for several sizes.
+                if (
+                    size >= self.exhaustive
+                    and (best := self.ranked())
+                    and size >= best[0].shape.size + _PATIENCE
                 ):
                     break
         except _OutOfTime:
@@ -78,21 +86,35 @@ class Exploration:
             verdicts = list(self._each(_may_give, [(shape, *self.screen) for shape in shapes], "screening"))
             self.screened_out += len(shapes) - sum(verdicts)
             shapes = list(itertools.compress(shapes, verdicts))
-        for trial in self._each(Workbench.roughly, shapes, "searching"):
+        smaller = [trials[0].misfit for trials in self.rough.values() if trials]
+        roughly = functools.partial(Workbench.roughly, hopeless=_HOPELESS * min(smaller, default=np.inf))
+        for trial in self._each(roughly, shapes, "searching"):
             rough.append(trial)
             self.tried += 1
         rough.sort(key=lambda trial: trial.misfit)
-        rough[:_SECOND_LOOKS] = sorted(
-            self._each(Workbench.thoroughly, rough[:_SECOND_LOOKS], "a second look", 1),
-            key=lambda trial: trial.misfit,
+        self._keep(self.rough, self._each(Workbench.thoroughly, rough[:_SECOND_LOOKS], "a second look", 1))
+        # A network that the first look missed is often one step from a good one, of this size or larger.
+        near = [
+            one for trial in self.rough[size][:_BEAM] for one in variations(trial.shape, self.bench.kit.sizes)
+        ]
+        near = self._distinct(one for one in near if size - 2 <= one.size <= size)
+        self._keep(
+            self.rough, self._each(functools.partial(Workbench.roughly, attempt=4), near, "neighbours", 2)
         )
-        for trial in self._each(Workbench.exactly, rough[:_FINALISTS], "refining", 1):
-            self.exact[size] = sorted([*self.exact.get(size, []), trial], key=lambda one: one.misfit)
+        finalists = [
+            trial
+            for own in range(size, size - 3, -1)
+            for trial in self.rough.get(own, [])[: _FINALISTS if own == size else 2]
+            if trial.misfit < 0.97 * self._refined.get(sorted_form(trial.shape), np.inf)
+        ]
+        self._refined |= {sorted_form(trial.shape): trial.misfit for trial in finalists}
+        self._keep(self.exact, self._each(Workbench.exactly, finalists, "refining", 1))
         closest = min(self.ranked(), key=lambda trial: trial.misfit, default=None)
         if closest is not None and closest.shape.size == size:
-            self.independent = max(
-                self.bench.independent_readings(closest), min(len(self.bench.setup.time), 30)
-            )
+            independent, explained = self.bench.noise_left(closest)
+            self.independent = worth(independent, len(self.bench.setup.time))
+            if explained:  # only an addition to the best could still stand out of the noise
+                self.exhaustive = min(self.exhaustive, max(size, 3))
 
     def _candidates(self, size: int) -> list[Shape]:
         """Variations of the best smaller networks start from their values."""
@@ -105,14 +127,29 @@ class Exploration:
             shape for parent in parents for shape in variations(parent.shape, sizes) if shape.size == size
         )
         listed = networks(size, sizes) if size <= self.exhaustive else []
+        return self._distinct(itertools.chain(grown, listed), None if listed else _MOST_VARIATIONS)
+
+    def _distinct(self, shapes: Iterable[Shape], most: int | None = None) -> list[Shape]:
+        """The first of each form, leaving out those that are not needed or that the samples could not
+        show.
+        """
         found: dict[Shape, Shape] = {}
-        for shape in itertools.chain(grown, listed):
-            if not listed and len(found) == _MOST_VARIATIONS:
+        for shape in shapes:
+            if len(found) == most:
                 break
             unseen = SPIKE in self.bench.setup.inlet.sizes and has_unmixed_path(shape)
-            if (form := sorted_form(shape)) not in found and not unseen and is_needed(shape):
+            if (form := sorted_form(shape)) not in found and shape.size and not unseen and is_needed(shape):
                 found[form] = shape
         return list(found.values())
+
+    @staticmethod
+    def _keep(table: dict[int, list[Trial]], trials: Iterable[Trial]) -> None:
+        """The better trial of each form."""
+        for trial in trials:
+            best: dict[Shape, Trial] = {}
+            for one in sorted([*table.get(trial.shape.size, []), trial], key=lambda one: one.misfit):
+                best.setdefault(sorted_form(one.shape), one)
+            table[trial.shape.size] = list(best.values())
 
     def _each(
         self, method: Callable[[Workbench, Any], Any], items: list, doing: str, chunk: int = _CHUNK

@@ -51,6 +51,7 @@ def element(kind: str, sizes: Sizes) -> Shape:
 
 def series(*parts: Shape) -> Shape:
     flat = tuple(inner for part in parts if part != BYPASS for inner in _in_series(part))
+    flat = tuple(sorted(flat, key=lambda part: part.kind != "delay"))
     return BYPASS if not flat else flat[0] if len(flat) == 1 else Shape(SERIES, flat)
 
 
@@ -62,6 +63,7 @@ def _in_series(shape: Shape) -> tuple[Shape, ...]:
     return shape.parts if shape.kind == SERIES else (shape,)
 
 
+@functools.lru_cache(maxsize=2**13)
 def sorted_form(shape: Shape) -> Shape:
     """Without values, and with whatever commutes in one order."""
     return _combined(shape.kind, [sorted_form(part) for part in shape.parts])
@@ -88,18 +90,28 @@ def _undelayed(shape: Shape) -> Shape:
     return series(*(part for part in _in_series(shape) if part != _DELAY))
 
 
+def _sole_leg(shape: Shape) -> Shape | None:
+    """What a split holds, if its other leg is empty."""
+    legs = [part for part in shape.parts if part != BYPASS]
+    return legs[0] if shape.kind != SERIES and len(legs) == 1 else None
+
+
 def _rewritten(form: Shape) -> Shape | None:
     parts = form.parts
     if form.kind == PARALLEL and parts.count(BYPASS) > 1:
         return BYPASS if len(parts) == 2 else Shape(PARALLEL, parts[1:])
+    # Any two splits with empty legs round one part pass it none or a geometric number of times.
+    if (outer := _sole_leg(form)) and (inner := _sole_leg(outer)):
+        general = _combined(PARALLEL, [BYPASS, Shape(RECYCLE, (inner, BYPASS))])
+        if form != general and not (form.parts[1] == BYPASS == outer.parts[1] and form.kind == RECYCLE):
+            return general
     if form.kind == RECYCLE:
         forward, back = parts
         # Mixing a loop's outlet back in again changes nothing that its fraction could not.
-        if back == BYPASS and (
-            forward in (BYPASS, _TANK, series(_TANK, _TANK))
-            or (forward.kind == RECYCLE and forward.parts[1] == BYPASS)
-        ):
+        if back == BYPASS and forward in (BYPASS, _TANK, series(_TANK, _TANK)):
             return forward
+        if forward.kind == RECYCLE:  # two ways back are one with two branches
+            return Shape(RECYCLE, (forward.parts[0], Shape(PARALLEL, (forward.parts[1], back))))
         if back == _TANK and forward in (BYPASS, _TANK):  # a stagnant zone acts as a second path
             return Shape(PARALLEL, parts)
         if _delayed(forward) and _delayed(back):
@@ -156,7 +168,7 @@ def networks(size: int, sizes: Sizes) -> list[Shape]:
 def _networks(size: int, items: tuple[tuple[str, int], ...]) -> tuple[Shape, ...]:
     sizes = dict(items)
 
-    def pairs(total: int) -> Iterator[tuple[Shape, Shape]]:
+    def pairs(total: int) -> Iterator[tuple[Shape, ...]]:
         for first in range(total + 1):
             yield from itertools.product(
                 *(_networks(own, items) if own else (BYPASS,) for own in (first, total - first))
@@ -180,7 +192,7 @@ def _networks(size: int, items: tuple[tuple[str, int], ...]) -> tuple[Shape, ...
 
 
 def variations(shape: Shape, sizes: Sizes) -> Iterator[Shape]:
-    """Networks one step away: an element replaced or added, or a branch or a loop put round any part."""
+    """Networks one step away: a part replaced, added or dropped, or a branch or a loop put round it."""
     fresh = [element(kind, sizes) for kind in sizes if sizes[kind]]
     legs = fresh + [
         series(element("delay", sizes), one) for one in fresh if "delay" in sizes and one.kind != "delay"
@@ -194,6 +206,7 @@ def variations(shape: Shape, sizes: Sizes) -> Iterator[Shape]:
     for leg in (*legs, BYPASS):
         yield split(RECYCLE, shape, leg)
     for index, part in enumerate(shape.parts):
+        yield series(*shape.parts[:index], *shape.parts[index + 1 :])
         for changed in variations(part, sizes):
             parts = (*shape.parts[:index], changed, *shape.parts[index + 1 :])
             yield series(*parts) if shape.kind == SERIES else shape._replace(parts=parts)

@@ -42,7 +42,12 @@ def episodes(time: ArrayLike, values: ArrayLike) -> list[Episode]:
         end = begin + 1 + int(np.argmax(np.abs(y[begin + 1 : last + 1] - y[last]) <= tolerance))
         if t[begin] - t[reached] > max(0.02 * np.ptp(t), 0.7 * (t[end] - t[begin]) * bool(found)):
             found.append(Episode("G", t[reached], t[begin]))
-        found += _bends(t[begin : end + 1], y[begin : end + 1], tolerance / 1.5)
+        elif found and begin - first < 0.35 * (end - begin):
+            begin = first
+        # A rounded peak belongs to both its flanks.
+        rounded = last - end < 0.35 * (end - begin) and last + 2 * (last - end) < len(y)
+        end = last if rounded and abs(y[last + 2 * (last - end)] - y[last]) > tolerance else end
+        found += _bends(t[begin : end + 1], y[begin : end + 1], tolerance / 2)
         reached = end
     if not found or (t[-1] - t[reached] > 0.05 * np.ptp(t) and found[-1].letter != "C"):
         found.append(Episode("G", t[reached], t[-1]))

@@ -23,7 +23,7 @@ from rtdjax.models.networks import Parallel, Recycle, Series
 from rtdjax.models.parameters import keyword, own_parameters, with_values
 from rtdjax.models.paths import lag_behind
 from rtdjax.numerics.arrays import pad, safe_log
-from rtdjax.numerics.complex_exp import complex_exp
+from rtdjax.numerics.complex_math import complex_exp, reciprocal
 from rtdjax.numerics.inlet import SPIKE
 from rtdjax.numerics.inversion import invert, nodes_for
 from rtdjax.numerics.superposition import Superposition
@@ -62,7 +62,8 @@ class Kit:
     def wiring(self, shape: Shape, capacity: int, exact: bool = False) -> "Wiring":
         """Register 0 holds the bypass. `capacity` is the most parameters that the program has room for."""
         steps, kinds, used = [(0, 0, 0, 0)], list(self.mixers), 0
-        has_delay, own_terms, plain = [False], [{(): 1.0}], [True]
+        has_delay, plain = [False], [True]
+        own_terms: list[_Terms] = [{(): 1.0}]
 
         def step(kind: str, first: int = 0, second: int = 0, count: int = 0) -> int:
             nonlocal used
@@ -155,7 +156,10 @@ class Wiring(eqx.Module):
         operations = [
             lambda a, b, offset: (a * b, jnp.zeros(())),
             lambda a, b, offset: (b + spare[offset] * (a - b), jnp.zeros(())),
-            lambda a, b, offset: ((1 - spare[offset]) * a / (1 - spare[offset] * a * b), jnp.zeros(())),
+            lambda a, b, offset: (
+                (1 - spare[offset]) * a * reciprocal(1 - spare[offset] * a * b),
+                jnp.zeros(()),
+            ),
             *(functools.partial(of_element, element) for element in self.elements),
         ]
 

@@ -10,12 +10,11 @@ from jaxtyping import Array
 
 from rtdjax.data.record import Record
 from rtdjax.estimation.covariance import estimate_errors
-from rtdjax.estimation.curvature import curvature
 from rtdjax.estimation.descent import descend_all
 from rtdjax.estimation.evolution import evolve
 from rtdjax.estimation.first_guesses import plausible_values
 from rtdjax.estimation.fitting import conclude
-from rtdjax.estimation.polish import Polisher
+from rtdjax.estimation.polish import FirstOrderPolisher, Polisher
 from rtdjax.estimation.problem import FLAT_COST, Problem, Weighted
 from rtdjax.estimation.refinement import Candidate
 from rtdjax.estimation.result import Fit
@@ -93,8 +92,11 @@ class Workbench:
         shapes = [u.declaration.domain == "positive" and u.low < 1 and u.high > 100 for u in problem.searched]
         return np.where(shapes, np.exp(rng.uniform(0, 5, values.shape)), values)
 
-    def roughly(self, shape: Shape, attempt: int = 0) -> Trial:
-        """A short search on the screen. Half the islands start near the values that `shape` has."""
+    def roughly(self, shape: Shape, attempt: int = 0, hopeless: float = np.inf) -> Trial:
+        """A short search on the screen. Half the islands start near the values that `shape` has.
+
+        It ends early if a few steps leave the misfit above `hopeless`.
+        """
         problem, rng = self.problem(shape), self._rng(shape, attempt)
         objective, values = problem.objective(), self._draws(problem, rng, _ISLANDS * _MEMBERS)
         known = np.pad(shape.all_values(), (0, values.shape[1] - shape.size), constant_values=np.nan)
@@ -102,10 +104,12 @@ class Workbench:
         kept[0] = True
         values = np.where(kept & ~np.isnan(known), known, values)
         population = objective.space.locate(values, rng.random(values.shape)).reshape(_ISLANDS, _MEMBERS, -1)
-        evolved, costs = evolve(objective, population, 7, rng)
+        evolved, costs = evolve(objective, population, 5, rng)
         starts = evolved[np.arange(_ISLANDS), costs.argmin(axis=1)]
         starts[attempt % 2 :: 4] = population[attempt % 2 :: 4, 0]
-        units, costs = descend_all(objective, starts, 12 if attempt == 0 else 25)
+        units, costs = descend_all(objective, starts, 5)
+        if costs.min() < hopeless * FLAT_COST:
+            units, costs = descend_all(objective, units, 9 if attempt == 0 else 25)
         found = objective.space.values(units[np.argmin(costs)])
         return Trial(float(costs.min()) / FLAT_COST, shape.with_values(iter(found)))
 
@@ -115,7 +119,7 @@ class Workbench:
         return trial
 
     def _refined(self, shape: Shape) -> tuple[Polisher, Candidate]:
-        polisher = Polisher(self.problem(shape, exact=True), Settings.refine, 40)
+        polisher = FirstOrderPolisher(self.problem(shape, exact=True), Settings.refine, 25)
         values = np.pad(shape.all_values(), (0, len(polisher.free) - shape.size))
         best = polisher.descend(polisher.objective.space.locate(values))
         return polisher, polisher.hop(best) if polisher.problem.jumps else best
@@ -126,15 +130,17 @@ class Workbench:
             best.cost / FLAT_COST, trial.shape.with_values(iter(polisher.objective.space.values(best.unit)))
         )
 
-    def independent_readings(self, trial: Trial) -> float:
-        """What the readings are worth, given how this network's residuals are correlated."""
+    def noise_left(self, trial: Trial) -> tuple[float, bool]:
+        """How many independent readings this network's residuals are worth, and whether they are white."""
         polisher, best = self._refined(trial.shape)
-        errors = estimate_errors(polisher.problem, curvature(polisher.objective, best.unit), True, False)
-        return polisher.count / errors.inflation
+        errors = estimate_errors(polisher.problem, polisher.curvature(best.unit), True, False)
+        white = polisher.count >= 100 and not errors.noise[0].is_correlated
+        return polisher.count / errors.inflation, white or best.cost < 1e-12 * FLAT_COST
 
     def result(self, trial: Trial) -> Fit:
         polisher, best = self._refined(trial.shape)
         subject = _WiredSubject(self.kit.model(trial.shape), self.setup.test, self.setup.record)
+        subject.steps += ("The errors take Gauss-Newton's Hessian; rtdjax fit takes the exact one.",)
         subject.wiring = self.kit.wiring(trial.shape, len(polisher.free))
         return conclude(subject, polisher, Optimum(*polisher.polish(best), ()), self.options)
 
@@ -158,7 +164,7 @@ def _densities(wiring: Wiring, on: Screen, values: Array) -> Array:
 
 @program
 def _mean_and_slopes(wiring: Wiring, values: Array) -> tuple[Array, Array]:
-    def mean(values: Array) -> tuple[Array, Array]:
+    def mean(values: Array) -> tuple[Array, ...]:
         return (-wiring.transfer_function(values, jax.numpy.array([1e-40j]))[0].imag / 1e-40,) * 2
 
     return jax.jacfwd(mean, has_aux=True)(values)

@@ -1,8 +1,10 @@
-"""Keeping compiled programs on disk, because compiling takes longer than fitting."""
+"""Setting JAX up for a command: its device, and a disk cache, because compiling takes longer than fitting."""
 
 import os
 import warnings
 from pathlib import Path
+
+from rtdjax.errors import InputError, check_choice
 
 
 def cache_folder() -> Path | None:
@@ -21,12 +23,33 @@ def cache_folder() -> Path | None:
     return folder if is_private else None
 
 
+def use_device(device: str | None) -> None:
+    if device is None:
+        return
+    import jax
+
+    check_choice("device", device, ("cpu", "gpu", "tpu"))
+    jax.config.update("jax_platforms", {"gpu": "cuda"}.get(device, device))
+    try:
+        found = jax.default_backend()
+    except (RuntimeError, AssertionError):
+        found = None
+    if found != device:
+        jax.config.update("jax_platforms", None)
+        raise InputError(
+            f"JAX finds no {device} here. For an NVIDIA GPU install rtdjax[cuda]; or leave --device out."
+        )
+
+
 def use_cache() -> None:
     import jax
+
+    from rtdjax.numerics import program_store
 
     if (folder := cache_folder()) is None:
         return
     # An entry that cannot be read or written only costs its compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    program_store.folder = folder
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)

@@ -1,0 +1,276 @@
+"""rtdjax and its peers in one run. Only ratios within one run mean anything."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import mpmath
+import numpy as np
+
+import rtdjax
+from experiments import peers
+from experiments.processes import python, statement
+from experiments.study import Study, main, timed
+from tests.records import gamma_pulse, write_csv
+from tests.reference import oracle, scipy_chest
+
+_LONG = """
+import numpy as np, rtdjax
+from tests.reference import oracle
+rng, n = np.random.default_rng(0), {}
+"""
+_LONG_CHEST = """
+inlet = oracle.binary_inlet(rng, n)
+outlet = oracle.chest(inlet, (40.3, 110.6, 10, 50, 0.2)) + rng.normal(0, 0.04, n)
+record = rtdjax.Record(np.arange(n), outlet, inlet)
+"""
+_LONG_LINE = """
+time, inlet, outlet, flow = (own[:10_000] for own in oracle.pulp_line(rng, 10_000))
+inlet, outlet, flow = (np.resize(own, n) for own in (inlet, outlet, flow))
+record = rtdjax.Record(0.2 * np.arange(n), outlet, inlet, flow=flow)
+"""
+
+
+def random_chests(study: Study, count: int) -> list[tuple[Any, rtdjax.Record, float]]:
+    """Each with its parameters and their sum of squares."""
+    rng = np.random.default_rng(study["seed"])
+    drawn = (oracle.random_chest(rng) for _ in range(count))
+    return [
+        (truth, rtdjax.Record(t, y, u), float(np.sum((oracle.chest(u, truth) - y) ** 2)))
+        for truth, t, u, y in drawn
+    ]
+
+
+def median_time(study: Study, function: Callable[..., Any], *arguments: Any, **options: Any) -> float:
+    return float(np.median([timed(function, *arguments, **options)[1] for _ in range(study["repeats"])]))
+
+
+def chests(study: Study) -> None:
+    cases = random_chests(study, study["chests"])
+    tools = {
+        "yardstick": lambda record: scipy_chest.fit(record.inlet, record.outlet)[1],
+        "rtdjax": lambda record: rtdjax.fit("chest", record).sum_of_squares,
+    }
+    first = {name: timed(tool, cases[0][1])[1] for name, tool in tools.items()}
+    # In turns, so that both meet the same load on the machine.
+    runs = np.array([[timed(tool, record) for tool in tools.values()] for _, record, _ in cases])
+    reached, seconds = (
+        np.sum([true for *_, true in cases] >= runs[..., 0].T, axis=1),
+        runs[..., 1].mean(axis=0),
+    )
+    study.table(
+        "chests",
+        (
+            {
+                "tool": name,
+                "reached the true sum of squares": reached[n],
+                "of": len(cases),
+                "first s": first[name],
+            }
+            | {
+                "mean s": seconds[n],
+                "median s": np.median(runs[:, n, 1]),
+                "times faster": seconds[0] / seconds[n],
+            }
+            for n, name in enumerate(tools)
+        ),
+    )
+
+
+def command(study: Study) -> None:
+    record = random_chests(study, 1)[0][1]
+    with tempfile.TemporaryDirectory() as folder:
+        file = write_csv(
+            Path(folder) / "chest.csv", time=record.time, inlet=record.inlet, outlet=record.outlet
+        )
+        runs: dict[str, list[Any]] = {"yardstick": [], "rtdjax, cache empty": [], "rtdjax, cache filled": []}
+        for repeat in range(study["repeats"]):
+            runs["yardstick"].append(python(scipy_chest.__file__, file)[:2])
+            for name in list(runs)[1:]:
+                cache = {"RTDJAX_CACHE": f"{folder}/cache-{repeat}"}
+                runs[name].append(
+                    python("-m", "rtdjax", "fit", file, "--model", "chest", "--json", environment=cache)[:2]
+                )
+    usual = {name: np.median(own, axis=0) for name, own in runs.items()}
+    study.table(
+        "command",
+        (
+            {"command": name, "s": s, "peak MB": mb, "times the yardstick": s / usual["yardstick"][0]}
+            for name, (s, mb) in usual.items()
+        ),
+    )
+
+
+def dispersion(study: Study) -> None:
+    """Without noise, so that what is left is each tool's own error."""
+    time, tau, peclet = np.arange(200) * 0.25, 12.0, 30.0
+    with mpmath.workdps(30):
+        transfer = oracle.dispersion("closed_closed", tau, peclet)
+        outlet = 50 * np.array([float(oracle.invert(transfer, mpmath.mpf(t), 60)[0]) for t in time])
+    record = rtdjax.Record(time, outlet)
+    theirs, slow = timed(peers.lmfit_dispersion, time, outlet)
+    ours, first = timed(rtdjax.fit, "dispersion_closed_closed", record)
+    warm = median_time(study, rtdjax.fit, "dispersion_closed_closed", record)
+    study.table(
+        "dispersion",
+        (
+            {
+                "tool": name,
+                "error of tau": abs(found["tau"] / tau - 1),
+                "error of peclet": abs(found["peclet"] / peclet - 1),
+            }
+            | {"first s": cold, "warm s": seconds, "times faster": slow / seconds}
+            for name, found, cold, seconds in (
+                ("lmfit over rtdpy", theirs.params.valuesdict(), slow, slow),
+                ("rtdjax", ours.values, first, warm),
+            )
+        ),
+    )
+
+
+def batch(study: Study) -> None:
+    rng, time = np.random.default_rng(study["seed"]), np.arange(200) * 0.25
+    curves = [gamma_pulse(time, rng.uniform(6, 16), rng.uniform(1.5, 12)) for _ in range(study["records"])]
+    records = [rtdjax.Record(time, rng.normal(curve, 0.01 * curve.max())) for curve in curves]
+    starts = [peers.moment_start(time, record.outlet) for record in records]
+
+    def loop() -> list[float]:
+        return [
+            peers.lmfit_tanks(time, one.outlet, start).chisqr
+            for one, start in zip(records, starts, strict=True)
+        ]
+
+    theirs, slow = np.array(loop()), median_time(study, loop)
+    rows: list[dict[str, Any]] = [{"tool": "lmfit loop", "warm s": slow}]
+    variants: dict[str, Any] = {
+        "global search": {},
+        "search off": {"search": "none"},
+        "whole diagnosis": {"diagnose": True},
+    }
+    for name, options in variants.items():
+        found, first = timed(rtdjax.fit_many, "tanks", records, **options)
+        warm = (
+            first
+            if "diagnose" in options
+            else median_time(study, rtdjax.fit_many, "tanks", records, **options)
+        )
+        worse = int(np.sum(~(found.sum_of_squares <= theirs * (1 + 1e-9))))
+        rows.append(
+            {
+                "tool": f"fit_many, {name}",
+                "warm s": warm,
+                "first s": first,
+                "times faster": slow / warm,
+                "worse fits": worse,
+            }
+        )
+    study.table("batch", rows)
+
+
+def growth(name: str, setup: str, call: str, sizes: list[int], repeats: int) -> list[dict[str, Any]]:
+    rows = []
+    for size in sizes:
+        first, warm, peak = statement(_LONG.format(size) + setup, call, repeats)
+        rows.append({"what": name, "samples": size, "first s": first, "warm s": warm, "peak MB": peak})
+        if len(rows) > 1:
+            rows[-1]["times the row above"] = warm / rows[-2]["warm s"]
+    return rows
+
+
+def scaling(study: Study) -> None:
+    study.table(
+        "scaling",
+        growth(
+            "chest",
+            _LONG_CHEST,
+            "rtdjax.fit('chest', record)",
+            [5424, 54240, study["million"]],
+            study["repeats"],
+        ),
+    )
+
+
+def tracking(study: Study) -> None:
+    sizes = [study["million"] // share for share in (100, 10, 1)]
+    calls = {
+        "track": "rtdjax.track(record)",
+        "Tracker": "rtdjax.Tracker().update(record.time, inlet, outlet, flow)",
+    }
+    study.table(
+        "tracking", (row for name, call in calls.items() for row in growth(name, _LONG_LINE, call, sizes, 1))
+    )
+
+
+def discovery(study: Study) -> None:
+    yardstick = np.mean(
+        [timed(scipy_chest.fit, one.inlet, one.outlet)[1] for _, one, _ in random_chests(study, 10)]
+    )
+    first, warm, peak = statement(_LONG.format(2400) + _LONG_CHEST, "rtdjax.discover(record)")
+    study.table(
+        "discovery",
+        [
+            {
+                "first s": first,
+                "warm s": warm,
+                "peak MB": peak,
+                "first, in yardstick fits": first / yardstick,
+                "warm, in yardstick fits": warm / yardstick,
+            }
+        ],
+    )
+
+
+def reading(study: Study) -> None:
+    rows, rng = [], np.random.default_rng(study["seed"])
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (study["million"] // 2, study["million"], 2 * study["million"]):
+            file = str(Path(folder) / "long.csv")
+            np.savetxt(
+                file,
+                np.column_stack([np.arange(size), rng.random((size, 2))]),
+                "%.7g",
+                ",",
+                header="time,inlet,outlet",
+                comments="",
+            )
+            _, theirs, their_peak = statement("import pandas", f"pandas.read_csv({file!r})", study["repeats"])
+            _, ours, peak = statement("import rtdjax", f"rtdjax.read({file!r})", study["repeats"])
+            rows.append(
+                {
+                    "rows": size,
+                    "s": ours,
+                    "times pandas": ours / theirs,
+                    "peak MB": peak,
+                    "pandas's peak MB": their_peak,
+                }
+            )
+    study.table("reading", rows)
+
+
+def refiners(study: Study) -> None:
+    rows, cases = [], random_chests(study, 20)
+    for method in ("levenberg-marquardt", "bfgs", "lbfgs"):
+        rtdjax.fit("chest", cases[0][1], refine=method)
+        runs = [timed(rtdjax.fit, "chest", record, refine=method) for _, record, _ in cases]
+        reached = sum(one.sum_of_squares <= true for (one, _), (*_, true) in zip(runs, cases, strict=True))
+        rows.append(
+            {
+                "refine": method,
+                "reached the true sum of squares": reached,
+                "of": len(cases),
+                "mean s": np.mean([s for _, s in runs]),
+            }
+        )
+    study.table("refiners", rows)
+
+
+def run(study: Study) -> None:
+    """Accuracy, success rate, time and memory."""
+    parts = (chests, command, dispersion, batch, scaling, tracking, discovery, reading, refiners)
+    for part in (own for own in parts if own.__name__ in study["parts"]):
+        part(study)
+
+
+if __name__ == "__main__":
+    main("benchmark", run)

@@ -1,0 +1,88 @@
+"""`rtdjax fit` on several files."""
+
+import dataclasses
+import hashlib
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import rtdjax
+from rtdjax.cli.after_fit import Analysis, Outputs
+from rtdjax.cli.console import command_line, progress_bar, show, tell
+from rtdjax.cli.options import Fitting, Reading, option
+from rtdjax.cli.startup import cache_folder, use_cache
+from rtdjax.data.output import check_outputs
+from rtdjax.errors import InputError
+from rtdjax.report.batch_text import batch_text, batch_warnings
+
+
+@dataclasses.dataclass
+class Batching:
+    output: Annotated[Path | None, option("Several files", "Write the summary table.", "FILE.csv")] = None
+    resume: Annotated[
+        Path | None, option("Several files", "Keep finished fits here, and skip them.", "FILE")
+    ] = None
+
+    def run(
+        self,
+        files: list[str],
+        model: str | None,
+        fitting: Fitting,
+        analysis: Analysis,
+        outputs: Outputs,
+        reading: Reading,
+    ) -> None:
+        for name, value in (dataclasses.asdict(analysis) | dataclasses.asdict(outputs)).items():
+            if value and name not in ("cluster", "json"):
+                raise InputError(
+                    f"--{name} is for one file, without --output or --resume. Fit that file on its own."
+                )
+        check_outputs([self.output, self.resume], [*files, reading.inlet_file])
+        use_cache()
+        journal = self.resume or _own_journal()
+        if journal is not None and journal.exists():
+            tell(
+                "Note", "Resuming: files that were fitted before, and have not changed, are not fitted again."
+            )
+        with progress_bar() as progress:
+            try:
+                batch = rtdjax.fit_many(
+                    model,
+                    files,
+                    reading=reading.arguments(),
+                    diagnose=True,
+                    resume=journal,
+                    cluster=analysis.cluster,
+                    progress=progress,
+                    **fitting.arguments(),
+                )
+            except KeyboardInterrupt:
+                print(
+                    "Interrupted." + " The same command will resume." * (journal is not None), file=sys.stderr
+                )
+                raise
+        show(
+            batch.to_dict,
+            lambda: batch_text(batch, False),
+            outputs.json,
+            batch_warnings(batch.to_dict()["results"]),
+        )
+        if self.output is not None:
+            batch.save_table(self.output)
+        if journal is not None and self.resume is None:
+            journal.unlink(missing_ok=True)
+        if batch.failures:
+            tell(
+                "Error",
+                f"{len(batch.failures)} of {len(batch)} files could not be fitted; the reasons are above.",
+            )
+            raise typer.Exit(2)
+
+
+def _own_journal() -> Path | None:
+    """In the user's cache, for this command in this folder, until it has finished."""
+    folder, name = cache_folder(), hashlib.sha256(os.fsencode(f"{Path.cwd()} {command_line()}")).hexdigest()
+    return folder / f"{name}.journal" if folder is not None and os.access(folder, os.W_OK) else None

@@ -1,0 +1,65 @@
+"""Complex functions that compile to vector instructions, for arguments between 1e-150 and 1e150 in size.
+
+On a CPU, XLA calls the C library's sine, cosine and arctangent for one number at a time, which made
+them most of the cost of a transfer function.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Inexact
+
+_SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)][::-1]
+_COSINE = [(-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(12)][::-1]
+
+
+@jax.custom_jvp
+@jax.jit
+def complex_exp(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    turns = z.imag / (2 * math.pi)
+    turns -= jnp.floor(turns + 0.5)
+    square, sine, cosine = turns * turns, 0.0, 0.0
+    for coefficient in _SINE:
+        sine = sine * square + coefficient
+    for coefficient in _COSINE:
+        cosine = cosine * square + coefficient
+    # Those are of half the angle.
+    sine, size = sine * turns, jnp.exp(z.real)
+    return jax.lax.complex(size * (1 - 2 * sine * sine), size * 2 * sine * cosine)
+
+
+@complex_exp.defjvp
+def _exp_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = complex_exp(*primals)
+    return value, value * tangents[0]
+
+
+@jax.custom_jvp
+def reciprocal(z: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    if not jnp.iscomplexobj(z):
+        return 1 / z
+    inverse = 1 / (z.real**2 + z.imag**2)
+    return jax.lax.complex(z.real * inverse, -z.imag * inverse)
+
+
+@reciprocal.defjvp
+def _reciprocal_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = reciprocal(*primals)
+    return value, -value * value * tangents[0]
+
+
+@jax.custom_jvp
+@jax.jit
+def complex_sqrt(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    larger = jnp.sqrt((jnp.sqrt(z.real**2 + z.imag**2) + jnp.abs(z.real)) / 2)
+    smaller, right = z.imag / (2 * larger + 1e-300), z.real >= 0
+    return jax.lax.complex(
+        jnp.where(right, larger, jnp.abs(smaller)), jnp.where(right, smaller, jnp.copysign(larger, z.imag))
+    )
+
+
+@complex_sqrt.defjvp
+def _sqrt_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = complex_sqrt(*primals)
+    return value, reciprocal(2 * value) * tangents[0]

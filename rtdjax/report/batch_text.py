@@ -1,0 +1,65 @@
+"""A batch as one table."""
+
+from collections import defaultdict
+from typing import TYPE_CHECKING, Any
+
+from rtdjax.errors import shorten
+from rtdjax.report.numbers import number, table
+from rtdjax.report.text import section
+
+if TYPE_CHECKING:
+    from rtdjax.estimation.batch import Batch
+
+
+def _cell(estimate: dict[str, Any] | None) -> str:
+    if estimate is None or estimate["value"] is None:
+        return ""
+    value, error = estimate["value"], estimate["stderr"]
+    if estimate["fixed"] or error is None:
+        return f"{value:.5g}" + " (undetermined)" * (error is None)
+    return f"{number(value, error)} ± {number(error, error)}"
+
+
+def batch_text(batch: "Batch", warnings: bool = True) -> str:
+    results = batch.to_dict()["results"]
+    fitted = [one for one in results if "error" not in one]
+    one_model = batch._job.model is not None
+    names = list(fitted[0]["parameters"]) if fitted and one_model else []
+    rows = [["file", *["model"] * (not one_model), "mean residence time", *names, "RMSE", ""]]
+    for one in results:
+        if "error" in one:
+            rows.append([shorten(one["file"]), *[""] * (len(rows[0]) - 2), "FAILED"])
+            continue
+        remark = (
+            "DID NOT CONVERGE"
+            if not one["converged"]
+            else f"{len(one['warnings'])} warning(s)" * bool(one["warnings"])
+        )
+        cells = [_cell(one["mean_residence_time"]), *(_cell(one["parameters"][name]) for name in names)]
+        rows.append(
+            [shorten(one["file"]), *[one["model"]] * (not one_model), *cells, f"{one['rmse']:.4g}", remark]
+        )
+    files = defaultdict(list)
+    for one in fitted:
+        for step in one["steps"]:
+            files[step].append(one["file"])
+    steps = [
+        step if len(own) == len(fitted) else f"{own[0]}{f' and {len(own) - 1} more' * (len(own) > 1)}: {step}"
+        for step, own in files.items()
+    ]
+    steps = steps if len(steps) <= 16 else [*steps[:15], f"and {len(steps) - 15} more, listed in the JSON"]
+    return "\n\n".join(
+        [
+            table(rows),
+            *section("What was assumed or done", steps),
+            *section("Warnings", batch_warnings(results) if warnings else ()),
+        ]
+    )
+
+
+def batch_warnings(results: list[dict[str, Any]]) -> list[str]:
+    return [
+        f"{one['file']}: {text}"
+        for one in results
+        for text in one.get("warnings", [f"Not fitted. {one.get('error')}"])
+    ]

@@ -1,0 +1,57 @@
+"""A pipe of fixed volume into a tank whose level changes, by the true volume balance.
+
+On the clock of the inflow alone the pipe is a constant delay, and d(V·c)/dt = inflow·inlet - outflow·c
+with dV/dt = inflow - outflow leaves dc/dθ = (inlet - c) / (tau · V/V₀).
+"""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from rtdjax.errors import InputError
+from rtdjax.models.base import Model
+from rtdjax.models.elements import Delay, Tank
+from rtdjax.models.equations import ODE
+from rtdjax.models.networks import Series
+from rtdjax.models.parameters import parameter
+from rtdjax.simulation.engines import Diffrax
+from rtdjax.simulation.schedule import Schedule
+
+
+class PipeAndTank(ODE):
+    delay: Float[Array, ""] = parameter("delay")
+    tau: Float[Array, ""] = parameter("time")
+    states, inputs = ("outlet",), ("inlet", "level")
+
+    def vector_field(self, t: Array, x: Array, u: Array) -> Any:
+        return (u[0] - x) / (self.tau * u[1])
+
+    def input_delays(self) -> dict[str, Any]:
+        return {"inlet": self.delay}
+
+    def initial_state(self, u: Array) -> Any:
+        return u[:1]
+
+
+def pipe_and_tank(model: Model) -> PipeAndTank:
+    match model:
+        case Tank():
+            return PipeAndTank(0 * model.tau, model.tau)
+        case Series(parts=(Delay() as pipe, Tank() as tank)):
+            return PipeAndTank(pipe.delay, tank.tau)
+    raise InputError(
+        "The volume balance is for the models 'tank' and 'delay >> tank'. For others use --level clock."
+    )
+
+
+class Balance(eqx.Module):
+    """The response of such a model to one record."""
+
+    schedule: Schedule
+    engine: Diffrax = eqx.field(static=True)
+
+    def __call__(self, model: Model) -> Float[Array, " samples"]:
+        from rtdjax.simulation.ode_solve import solve
+
+        return solve(pipe_and_tank(model), self.schedule, self.engine).outputs[:, 0]
