@@ -24,7 +24,8 @@ def test_format_1_still_opens():
     loaded = rtdjax.load(FORMAT_1)
     assert loaded.predict(TIME) == pytest.approx(gamma_pulse(TIME, 5.019, 4.303, 50.17), abs=5e-3)
     assert loaded.data_hash == textbook().fingerprint()
-    assert loaded.to_dict().items() >= json.loads(FORMAT_1.read_text()).items()
+    saved, again = json.loads(FORMAT_1.read_text()), loaded.to_dict()
+    assert again.pop("test").items() >= saved.pop("test").items() and again.items() >= saved.items()
 
 
 @pytest.mark.parametrize(

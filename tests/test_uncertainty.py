@@ -129,6 +129,15 @@ def test_a_coarse_record_leaves_the_bypass_lag_undetermined():
     assert result.parameters["bypass_tau"].stderr > 5
 
 
+def test_a_path_that_shows_in_one_sample_after_each_switch_is_not_taken_for_noise():
+    record, truth = patel(4)
+    misses = noise(1, len(record), 0.04)
+    coarse = record.replace(
+        time=record.time * 10, outlet=oracle.chest(record.inlet, truth.values(), 50.0) + misses
+    )
+    assert rtdjax.fit("chest", coarse).sum_of_squares < misses @ misses
+
+
 def test_a_bypass_that_is_not_there():
     record, _ = patel(1)
     outlet = oracle.delayed_tank(record.inlet, 40, 50) + noise(2, len(record), 0.04)

@@ -1,5 +1,7 @@
 """What can be told about a signal by looking at it: its noise, its ends, and the kind of test."""
 
+from typing import Any
+
 import numpy as np
 
 HOLDS = ("zero", "linear")
@@ -16,6 +18,11 @@ def noise_level(values: np.ndarray) -> float:
 def lag_one_of(residuals: np.ndarray) -> float:
     """The correlation of each residual with the next."""
     return float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-300))
+
+
+def looks_white(count: Any, lag_one: Any, kurtosis: Any) -> Any:
+    """Whether residuals are uncorrelated and free of spikes, as far as this many can show."""
+    return (lag_one * np.sqrt(count) < 2) & ((kurtosis - 3) * np.sqrt(count / 24) < 4)
 
 
 def running_median(values: np.ndarray, width: int) -> np.ndarray:

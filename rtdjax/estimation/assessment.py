@@ -44,7 +44,12 @@ def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise:
     errors = errors_at(optimum)
     for index in fractions:
         estimate = _estimates(problem, optimum.curvature, errors.reported)[unknowns[index].name]
-        if min(estimate.value, 1 - estimate.value) < 6 * estimate.stderr and 0 < optimum.best.unit[index] < 1:
+        place = optimum.best.unit[index]
+        if (
+            min(estimate.value, 1 - estimate.value) < 6 * estimate.stderr
+            and place > 0
+            and (place < 1 or problem.order)
+        ):
             # A spare branch fits noise: with its free delay and size it gains up to about 15 variances.
             allowance = min(15, polisher.count / 20) * optimum.best.cost * errors.inflation / polisher.count
             simpler = polisher.without_branch(optimum.best, index, allowance)

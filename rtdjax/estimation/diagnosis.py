@@ -6,7 +6,7 @@ from rtdjax.errors import shorten
 from rtdjax.estimation.assessment import Assessment
 from rtdjax.estimation.covariance import Estimate
 from rtdjax.estimation.noise import Noise
-from rtdjax.estimation.problem import Problem, Series
+from rtdjax.estimation.problem import FLAT_COST, Problem, Series
 from rtdjax.estimation.space import Unknown
 
 
@@ -62,6 +62,15 @@ def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
                 f"The residuals{where} follow a pattern of their own (lag-one correlation "
                 f"{noise.lag_one:.2f}), so the model's structure is probably wrong, or the baseline drifts. "
                 "See the plot; try another model."
+            )
+        elif (
+            not noise.is_correlated
+            and assessment.optimum.best.cost > 1e-8 * FLAT_COST
+            and problem.follows_inlet(assessment.optimum.curvature.residuals)
+        ):
+            said.append(
+                "The residuals recur after each change of the inlet, so the model's structure is probably "
+                "wrong: it misses a path, such as a bypass. Try another model, or rtdjax discover."
             )
     return said
 

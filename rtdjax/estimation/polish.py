@@ -58,7 +58,7 @@ class Polisher:
         """The optimum, the derivatives there, and whether it is one."""
         if not self.free.size:
             return best, self.curvature(best.unit), True
-        best = self._part_fronts(self._revive(best))
+        best = self._other_cells(self._part_fronts(self._revive(best)))
         cycles = _MOST_CYCLES if self.max_steps >= 10 else 1
         for cycle in range(cycles):
             best = self._onto_faces(best)
@@ -83,9 +83,19 @@ class Polisher:
     def without_branch(self, best: Candidate, index: int, allowance: float) -> Candidate:
         """With the fraction at `index` on a bound, if that costs no more than `allowance`."""
         held = np.arange(len(best.unit)) == index
-        # What must stay below another parameter steps back, to leave that one room.
-        smaller = np.isin([u.name for u in self.problem.searched], [small for small, _ in self.problem.order])
-        for face, start in ((0.0, np.where(smaller, best.unit / 2, best.unit)), (1.0, best.unit)):
+        # Of an ordered pair the larger takes over, as a chest's mixed zone does, and the smaller steps back.
+        names, values = (
+            [u.name for u in self.problem.searched],
+            np.array(self.objective.space.values(best.unit)),
+        )
+        for small, large in (map(names.index, pair) for pair in self.problem.order):
+            values[large], values[small] = (
+                values[small if best.unit[index] > 0.5 else large],
+                values[small] / 2,
+            )
+        for face, start in ((0.0, self.objective.space.locate(values)), (1.0, best.unit))[
+            : 1 + (best.unit[index] < 1)
+        ]:
             simpler = self.descend(np.where(held, face, start), held)
             if simpler.cost <= best.cost + allowance + self.negligible(best.cost):
                 return simpler
@@ -115,6 +125,24 @@ class Polisher:
             if values[later] - values[earlier] < 1.5 * min(lags) + 2 * self.gap:
                 further = values[later] + 6 * max(min(lags), self.gap)
                 best = self._lower(best, self.descend(self.moved(best.unit, later, further)))
+        return best
+
+    def _other_cells(self, best: Candidate) -> Candidate:
+        """Where a lag is no longer than the sampling gap, a front has an optimum between each two samples."""
+        searched, space = self.problem.searched, self.objective.space
+        lags = self.free & np.array([u.declaration.domain == "time" for u in searched])
+        for _ in range(5):
+            values, before = np.array(space.values(best.unit)), best
+            quick = lags & (values < 1.5 * self.gap)
+            if not quick.any() or best.cost < PERFECT:
+                break
+            for index, cells in itertools.product(np.flatnonzero(self.fronts), (-0.5, 0.5, 1.5)):
+                start, cell = np.where(quick, self.gap / 3, values), self.gap * searched[index].front_scale
+                start[index] = (values[index] // cell + cells) * cell
+                if start[index] > 0:
+                    best = self._lower(best, self.descend(space.locate(start)))
+            if best.cost > before.cost - self.negligible(before.cost):
+                break
         return best
 
     def _may_jump(self, local: Curvature) -> bool:

@@ -14,6 +14,7 @@ from rtdjax.estimation.objective import Misfit, Objective, Values, make_linear
 from rtdjax.estimation.space import Unknown, make_space
 from rtdjax.models.networks import Parallel
 from rtdjax.models.parameters import Declaration, slots
+from rtdjax.numerics.arrays import padded_size
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 # The scaled sum of squares of a flat line. Large against the unit damping that refinement starts with.
@@ -75,6 +76,8 @@ class Problem:
     # Whether the misfit takes parameters by their place, "0", "1" and so on, so that models with
     # other names share its compiled programs. Names that begin with "_" only fill places.
     by_place: bool = False
+    # The change of the inlet since each reading before, where there is one such series.
+    inlet_changes: np.ndarray | None = None
 
     @property
     def searched(self) -> list[Unknown]:
@@ -124,6 +127,16 @@ class Problem:
         roots = self.misfit.root_weights
         fitted = self.unmix(self.misfit.readings + residuals / np.where(roots > 0, roots, 1))
         return tuple(Trace(one.name, one.time, one.measured, fitted[one.rows]) for one in self.series)
+
+    def follows_inlet(self, residuals: np.ndarray) -> bool:
+        """Whether residuals that look white recur at some lag after each change of the inlet."""
+        if self.inlet_changes is None or (count := len(self.inlet_changes)) < 100:
+            return False
+        pair = self.inlet_changes, residuals[self.rows]
+        before, after = (np.fft.rfft(own, 2 * padded_size(count)) for own in pair)
+        agreement = np.abs(np.fft.irfft(after * before.conj())[: count // 2]).max()
+        chance = np.linalg.norm(pair[0]) * np.linalg.norm(pair[1]) / np.sqrt(count)
+        return bool(agreement > (np.sqrt(2 * np.log(count)) + 1.2) * chance)
 
     def with_ranges(self) -> "Problem":
         """Every searched parameter needs a range. A hint can stand in for an open side."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtdjax.data.signals import lag_one_of
+from rtdjax.data.signals import lag_one_of, looks_white
 from rtdjax.errors import check_choice, check_whole
 from rtdjax.estimation.curvature import Curvature
 from rtdjax.estimation.descent import descend_all
@@ -161,9 +161,11 @@ def _champions(
 
 
 def _is_noise(problem: Problem, optimum: Optimum) -> bool:
-    """Whether nothing is left to explain: the fit is perfect, or its many residuals are uncorrelated."""
+    """Whether nothing is left to explain: the fit is perfect, or its many residuals are white."""
     if optimum.best.cost < PERFECT:
         return True
     residuals = optimum.curvature.residuals[problem.rows]
     enough = len(residuals) >= (100 if _is_simple(problem) else 300)
-    return optimum.converged and enough and lag_one_of(residuals) * np.sqrt(len(residuals)) < 2
+    kurtosis = np.mean((residuals**2 / np.mean(residuals**2)) ** 2)
+    white = enough and looks_white(len(residuals), lag_one_of(residuals), kurtosis)
+    return optimum.converged and white and not problem.follows_inlet(optimum.curvature.residuals)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from rtdjax.data.signals import looks_white
 from rtdjax.estimation.curvature import first_derivatives
 from rtdjax.estimation.descent import descend_one
 from rtdjax.estimation.evolution import Draws, draws_for, evolved
@@ -49,7 +50,7 @@ def search_stack(stack: Stack, globally: bool, seed: int) -> Found:
     for first in range(0, count, size):
         rows = np.minimum(first + np.arange(size), count - 1)
         pieces.append(_search_each(*sharded(jax.tree.map(lambda leaf, rows=rows: leaf[rows], own)), draws))
-    unit, cost, gain, values, normal, total, lag_one, ends, costs = (
+    unit, cost, gain, values, normal, total, lag_one, fourth, ends, costs = (
         np.concatenate(part)[:count] for part in zip(*pieces, strict=True)
     )
 
@@ -68,7 +69,7 @@ def search_stack(stack: Stack, globally: bool, seed: int) -> Found:
     if globally:
         as_good = costs <= costs.min(axis=1, keepdims=True) * (1 + 4 / readings[:, None]) + PERFECT
         same = np.abs(ends - unit[:, None])[..., moving].max(axis=2) < 0.03
-        is_noise = (cost < PERFECT) | ((readings >= 100) & (lag_one * np.sqrt(readings) < 2))
+        is_noise = (cost < PERFECT) | ((readings >= 100) & looks_white(readings, lag_one, fourth * readings))
         settled &= ~np.any(as_good & ~same, axis=1) & (
             is_noise | ((same.mean(axis=1) >= 0.5) & (not has_fronts))
         )
@@ -98,6 +99,7 @@ def _search_one(exact: Objective, rough: Objective | None, population: Array, dr
         jacobian.T @ jacobian,
         total,
         residuals[1:] @ residuals[:-1] / total,
+        jnp.sum((residuals**2 / total) ** 2),
         ends,
         costs,
     )

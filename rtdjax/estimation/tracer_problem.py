@@ -102,6 +102,10 @@ class TracerSetup:
         size, roots = padded_size(len(time)), np.sqrt(self.weights)
         self.plan = superposition(self.inlet, pad(time, size, repeat=True), MOST_PAIRS)
         self.readings, self.root_weights = pad(self.values, size), pad(roots, size)
+        self.inlet_changes = None
+        if test.input == "measured":
+            inlet = np.interp(clock_time, *record.inlet_samples())
+            self.inlet_changes = np.diff(inlet, prepend=inlet[0])
         self.series = Series(
             record.outlet_name, clock_time, self.values, roots, np.arange(len(time)), self.values
         )
@@ -132,6 +136,7 @@ class TracerSetup:
             lambda _: misfit,
             jumps=SPIKE in self.inlet.sizes,
             clock=clock,
+            inlet_changes=self.inlet_changes,
         )
 
 

@@ -184,7 +184,7 @@ class TracerSubject(Subject):
         idle = result._require_data("Fits").assessment.findings.idle
         if quick := [name for name in quick if not any(name in names for names in idle.values())]:
             said.append(
-                f"The record is too coarse for {' and '.join(quick)}, which is shorter than the time between "
+                f"The record is too coarse for {' and '.join(quick)}: shorter than the time between "
                 f"samples ({gap:.3g}). Sample faster."
             )
         return said

@@ -47,7 +47,7 @@ def episodes(time: ArrayLike, values: ArrayLike) -> list[Episode]:
         # A rounded peak belongs to both its flanks.
         rounded = last - end < 0.35 * (end - begin) and last + 2 * (last - end) < len(y)
         end = last if rounded and abs(y[last + 2 * (last - end)] - y[last]) > tolerance else end
-        found += _bends(t[begin : end + 1], y[begin : end + 1], tolerance / 2)
+        found += _bends(t[begin : end + 1], y[begin : end + 1], tolerance / 1.6)
         reached = end
     if not found or (t[-1] - t[reached] > 0.05 * np.ptp(t) and found[-1].letter != "C"):
         found.append(Episode("G", t[reached], t[-1]))
@@ -75,6 +75,8 @@ def _bends(t: np.ndarray, y: np.ndarray, tolerance: float) -> list[Episode]:
     concave, convex, straight = "ADE" if y[-1] > y[0] else "BCF"
     if len(t) <= 3:
         return [Episode("A" if y[-1] > y[0] else "C", t[0], t[-1])]
+    smooth = np.polynomial.Polynomial.fit(t, y, min(len(t) // 4, 4) or 1)(t)
+    y = smooth if np.abs(smooth - y).max() < 1.4 * tolerance and len(t) > 11 else y
     off = y - np.interp(t, t[[0, -1]], y[[0, -1]])
     sides = sorted(
         (int(np.argmax(side * off)), letter)

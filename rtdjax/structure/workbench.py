@@ -133,8 +133,11 @@ class Workbench:
     def noise_left(self, trial: Trial) -> tuple[float, bool]:
         """How many independent readings this network's residuals are worth, and whether they are white."""
         polisher, best = self._refined(trial.shape)
-        errors = estimate_errors(polisher.problem, polisher.curvature(best.unit), True, False)
-        white = polisher.count >= 100 and not errors.noise[0].is_correlated
+        local = polisher.curvature(best.unit)
+        errors = estimate_errors(polisher.problem, local, True, False)
+        white = polisher.count >= 100 and not (
+            errors.noise[0].is_correlated or polisher.problem.follows_inlet(local.residuals)
+        )
         return polisher.count / errors.inflation, white or best.cost < 1e-12 * FLAT_COST
 
     def result(self, trial: Trial) -> Fit:
