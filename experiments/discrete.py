@@ -22,11 +22,15 @@ def _with_delays(
     return rtdjax.fit(model, record, fix=fix, noise="white", **options)
 
 
+def _whole_samples(record: rtdjax.Record, result: rtdjax.Fit) -> tuple[int, int]:
+    dt = record.time[1] - record.time[0]
+    return round(result.values["bypass_delay"] / dt), round(result.values["mixed_delay"] / dt)
+
+
 def zero_order_hold(record: rtdjax.Record, continuous: rtdjax.Fit) -> rtdjax.Fit:
     """The best pair of delays, by descent over neighbouring pairs from those of the continuous fit."""
     fitted = functools.cache(functools.partial(_with_delays, record, model=continuous.model))
-    dt, visited = record.time[1] - record.time[0], set()
-    best = round(continuous.values["bypass_delay"] / dt), round(continuous.values["mixed_delay"] / dt)
+    best, visited = _whole_samples(record, continuous), set()
     while best not in visited:
         visited.add(best)
         around = itertools.product(*(range(own - 1, own + 2) for own in best))
@@ -35,7 +39,7 @@ def zero_order_hold(record: rtdjax.Record, continuous: rtdjax.Fit) -> rtdjax.Fit
 
 
 def kammer(record: rtdjax.Record, longest: int = 200) -> rtdjax.Fit:
-    """First linear least squares for every pair of delays, then a gradient search on the free run.
+    """First linear least squares for every pair of delays, then a gradient search for all parameters.
 
     The first stage regresses A(q)·y on two inlet terms behind each delay, where A holds both poles.
     Both signals first pass the same low-pass filter, or noise would swamp the equation error.
@@ -55,4 +59,6 @@ def kammer(record: rtdjax.Record, longest: int = 200) -> rtdjax.Fit:
     poles = np.sort(np.clip(np.roots(np.append(1, -models[best, :2])).real, 1e-3, 1 - 1e-4))
     quick, slow = -(record.time[1] - record.time[0]) / np.log(poles)
     start = f"chest(bypass=0.5, bypass_tau={quick}, mixed_tau={1.01 * slow})"
-    return _with_delays(record, (int(pairs[best, 0]), int(pairs[best, 1])), start, search="none")
+    first = _with_delays(record, (int(pairs[best, 0]), int(pairs[best, 1])), start, search="none")
+    second = rtdjax.fit(first.model, record, fix=UNIT_GAIN, noise="white", search="none")
+    return _with_delays(record, _whole_samples(record, second), second.model, search="none")

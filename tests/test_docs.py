@@ -5,7 +5,10 @@ from pathlib import Path
 
 import pytest
 
+import rtdjax
+
 ROOT = Path(__file__).parents[1]
+PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted(ROOT.glob("docs/*.md")))]
 
 
 def blocks(page):
@@ -30,3 +33,13 @@ def test_the_page_on_equations(tmp_path, monkeypatch):
     assert names["batches"].values == pytest.approx({"k": 0.05, "charge[1]": 1, "charge[2]": 2.5})
     reaction = names["reaction"]
     assert reaction.maximum_mixedness < reaction.conversion < reaction.segregated
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page != "docs/equations.md"])
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    run(page, tmp_path, monkeypatch)
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"::: rtdjax\.(\w+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+    assert sorted([*listed, "__version__"]) == sorted(rtdjax.__all__)

@@ -25,6 +25,7 @@ def test_format_1_still_opens():
     assert loaded.predict(TIME) == pytest.approx(gamma_pulse(TIME, 5.019, 4.303, 50.17), abs=5e-3)
     assert loaded.data_hash == textbook().fingerprint()
     saved, again = json.loads(FORMAT_1.read_text()), loaded.to_dict()
+    assert again.pop("noise")[0].items() >= saved.pop("noise")[0].items()
     assert again.pop("test").items() >= saved.pop("test").items() and again.items() >= saved.items()
 
 

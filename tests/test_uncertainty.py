@@ -44,6 +44,22 @@ def test_noise_is_recognised_on_uneven_samples_and_by_level():
     assert rtdjax.fit("tanks", rtdjax.Record(TIME, growing)).noise[0].power == pytest.approx(2, abs=0.5)
 
 
+def test_smooth_noise_gets_its_true_errors():
+    def smooth(seed):
+        return np.convolve(noise(seed, 299, 0.01, 0.8), 0.8 ** np.arange(100), "valid")
+
+    result = rtdjax.fit("tanks", rtdjax.Record(TIME, gamma_pulse() + smooth(0)))
+    found = [
+        optimize.curve_fit(
+            lambda t, *p: p[3] + gamma_pulse(t, *p[:3]), TIME, gamma_pulse() + smooth(seed), (10, 3, 50, 0)
+        )[0]
+        for seed in range(150)
+    ]
+    assert list(result.standard_errors().values()) == pytest.approx(np.std(found, axis=0), rel=0.35)
+    assert result.noise[0].smoothing_time > 0
+    assert rtdjax.log_likelihood(result)({}) == pytest.approx(result.log_likelihood)
+
+
 def test_the_profile_interval_is_that_of_the_f_test():
     result = rtdjax.fit("tanks", textbook(), fix={"baseline": 0})
 

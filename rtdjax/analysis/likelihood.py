@@ -62,15 +62,16 @@ def _standard(misses: Array, covariance: NoiseCovariance) -> Array:
         return jnp.sum(jax.scipy.stats.norm.logpdf(misses))
     white = covariance.noise.white_share
 
-    def step(state: tuple[Any, Any], row: tuple[Any, Any]) -> tuple[Any, Array]:
-        (miss, kept), (mean, variance) = row, state
-        mean, variance = kept * mean, kept**2 * variance + (1 - white) * (1 - kept**2)
-        gain, density = (
-            variance / (variance + white),
-            jax.scipy.stats.norm.logpdf(miss, mean, jnp.sqrt(variance + white)),
+    def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Array]:
+        miss, kept, smoothed, driven, fresh = row
+        onward, shock = jnp.array([[kept, driven * smoothed], [0, smoothed]]), fresh * jnp.array([driven, 1])
+        mean, variance = (
+            onward @ state[0],
+            onward @ state[1] @ onward.T + (1 - white) * jnp.outer(shock, shock),
         )
-        return (mean + gain * (miss - mean), gain * white), density
+        gain = variance[0] / (variance[0, 0] + white)
+        density = jax.scipy.stats.norm.logpdf(miss, mean[0], jnp.sqrt(variance[0, 0] + white))
+        return (mean + gain * (miss - mean[0]), variance - jnp.outer(gain, variance[0])), density
 
-    return jnp.sum(
-        jax.lax.scan(step, (jnp.zeros(()), jnp.zeros(())), (misses, np.append(0, covariance.kept)))[1]
-    )
+    rows = misses, covariance.kept, covariance.smoothed, covariance.driven, covariance.fresh
+    return jnp.sum(jax.lax.scan(step, (jnp.zeros(2), jnp.zeros((2, 2))), rows)[1])

@@ -37,7 +37,7 @@ def use_device(device: str | None) -> None:
     if found != device:
         jax.config.update("jax_platforms", None)
         raise InputError(
-            f"JAX finds no {device} here. For an NVIDIA GPU install rtdjax[cuda]; or leave --device out."
+            f"JAX finds no {device} here. Install rtdjax with its 'cuda' extra, or leave --device out."
         )
 
 

@@ -1,9 +1,10 @@
 """What kind of noise the residuals are: white, correlated in time, or growing with the signal.
 
 The covariance of readings i and j is sᵢ·sⱼ·(w·δᵢⱼ + (1 - w)·exp(-|tᵢ - tⱼ|/length)), with sᵢ² in
-proportion to (floor + levelᵢ)^power. It is estimated by restricted likelihood, which allows for
-the part of the noise that the fitted parameters have absorbed. The inverse of the exponential
-part is tridiagonal on any samples, so all of this takes time in proportion to their number.
+proportion to (floor + levelᵢ)^power. Smooth noise, such as has passed the vessel, gets a second
+exponential lag. All is estimated by restricted likelihood, which allows for the part of the noise
+that the fitted parameters have absorbed. The inverse of the correlated part is banded on any
+samples, so this takes time in proportion to their number.
 """
 
 import dataclasses
@@ -15,8 +16,8 @@ import numpy as np
 from rtdjax.data.signals import lag_one_of
 
 # Each coordinate of a noise model: where it starts, and its limits. `length` is in sampling gaps.
-_LOG_LENGTH, _WHITE, _POWER, _LOG_FLOOR = range(4)
-_PLAIN = np.array([-np.inf, 0.0, 0.0, 0.0])
+_LOG_LENGTH, _WHITE, _POWER, _LOG_FLOOR, _LOG_SMOOTHING = range(5)
+_PLAIN = np.array([-np.inf, 0.0, 0.0, 0.0, -np.inf])
 _FEWEST = 20
 
 
@@ -30,6 +31,7 @@ class Noise:
     power: float = 0.0
     floor: float = 1.0
     lag_one: float = 0.0
+    smoothing_time: float = 0.0
 
     @property
     def is_correlated(self) -> bool:
@@ -41,7 +43,13 @@ class Noise:
 
     @property
     def parameter_count(self) -> int:
-        return 1 + self.is_correlated + (self.white_share > 0) + 2 * self.is_level_dependent
+        return (
+            1
+            + self.is_correlated
+            + (self.white_share > 0)
+            + (self.smoothing_time > 0)
+            + 2 * self.is_level_dependent
+        )
 
 
 class NoiseCovariance:
@@ -52,19 +60,35 @@ class NoiseCovariance:
         shape = (noise.floor + levels) ** noise.power
         self.sizes = noise.deviation * np.sqrt(shape / shape.mean())
         if noise.is_correlated:
-            steps = np.maximum(np.diff(time) / noise.correlation_time, 1e-7)
-            self.kept, self.fresh = np.exp(-steps), -np.expm1(-2 * steps)
-            extra = self.kept**2 / self.fresh
-            self.diagonal, self.beside = (
-                1 + np.pad(extra, (0, 1)) + np.pad(extra, (1, 0)),
-                -self.kept / self.fresh,
+            # xᵢ = kept·xᵢ₋₁ + driven·eᵢ, and eᵢ = smoothed·eᵢ₋₁ + fresh·(white noise of unit variance).
+            gaps, is_smooth = np.append(np.inf, np.diff(time)), noise.smoothing_time > 0
+            gaps = np.maximum(
+                gaps, 0.1 * np.ptp(time) / len(time) if is_smooth else 1e-7 * noise.correlation_time
             )
+            self.kept = np.exp(-gaps / noise.correlation_time)
+            self.smoothed = np.exp(-gaps / noise.smoothing_time) if is_smooth else np.zeros(len(time))
+            both = self.kept * self.smoothed
+            self.driven, self.fresh = (
+                np.sqrt((1 - self.kept**2) * (1 - both) / (1 + both)),
+                np.sqrt(1 - self.smoothed**2),
+            )
+            # The diagonals of B, which turns x into that white noise, and those of its precision BᵀB.
+            own, earlier = (
+                1 / (self.driven * self.fresh),
+                self.smoothed[1:] / (self.fresh[1:] * self.driven[:-1]),
+            )
+            self.whitening = b = [own, -(self.kept * own)[1:] - earlier, (earlier * self.kept[:-1])[1:]][
+                : 2 + is_smooth
+            ]
+            self.bands = np.zeros((len(b), len(time)))
+            for near, far in itertools.combinations_with_replacement(range(len(b)), 2):
+                self.bands[far - near, : len(b[far])] += b[far] * b[near][far - near :]
 
     def times(self, columns: np.ndarray) -> np.ndarray:
         """The covariance matrix times some columns."""
         scaled, white = self.sizes[:, None] * columns, self.noise.white_share
         if self.noise.is_correlated:
-            scaled = white * scaled + (1 - white) * _tridiagonal(self.diagonal, self.beside, scaled)[0]
+            scaled = white * scaled + (1 - white) * _banded(self.bands, scaled)[0]
         return self.sizes[:, None] * scaled
 
     def solve(self, columns: np.ndarray) -> tuple[np.ndarray, float]:
@@ -72,24 +96,29 @@ class NoiseCovariance:
         scaled, white = columns / self.sizes[:, None], self.noise.white_share
         log_determinant = 2 * float(np.log(self.sizes).sum())
         if self.noise.is_correlated:
-            product = self.diagonal[:, None] * scaled
-            product[1:] += self.beside[:, None] * scaled[:-1]
-            product[:-1] += self.beside[:, None] * scaled[1:]
-            scaled, own = _tridiagonal(white * self.diagonal + 1 - white, white * self.beside, product)
-            log_determinant += own + float(np.log(self.fresh).sum())
+            whitened = self.whitening[0][:, None] * scaled
+            for lag, diagonal in enumerate(self.whitening[1:], 1):
+                whitened[lag:] += diagonal[:, None] * scaled[:-lag]
+            bands = white * self.bands
+            bands[0] += 1 - white
+            scaled, own = _banded(bands, self._transposed(whitened))
+            log_determinant += own - 2 * float(np.log(self.whitening[0]).sum())
         return scaled / self.sizes[:, None], log_determinant
+
+    def _transposed(self, columns: np.ndarray) -> np.ndarray:
+        """Bᵀ times some columns."""
+        product = self.whitening[0][:, None] * columns
+        for lag, diagonal in enumerate(self.whitening[1:], 1):
+            product[:-lag] += diagonal[:, None] * columns[lag:]
+        return product
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Random noise of this kind, a column for each draw."""
         first, second = rng.standard_normal((2, len(self.time), count))
         if self.noise.is_correlated:
-            # With Q = BᵀB the inverse of the correlation, Q⁻¹Bᵀz has that correlation.
-            first[1:] /= np.sqrt(self.fresh)[:, None]
-            first[:-1] -= self.kept[:, None] * first[1:].copy()
             white = self.noise.white_share
             first = (
-                np.sqrt(1 - white) * _tridiagonal(self.diagonal, self.beside, first)[0]
-                + np.sqrt(white) * second
+                np.sqrt(1 - white) * _banded(self.bands, self._transposed(first))[0] + np.sqrt(white) * second
             )
         return self.sizes[:, None] * first
 
@@ -98,12 +127,17 @@ class NoiseCovariance:
         return -0.5 * float(residuals @ solved[:, 0] + log_determinant + len(residuals) * np.log(2 * np.pi))
 
 
-def _tridiagonal(diagonal: np.ndarray, beside: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
+def _banded(bands: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
+    """Solve a positive definite system, given by its lower diagonals; also its log-determinant."""
     from scipy.linalg import get_lapack_funcs
 
-    (solve,) = get_lapack_funcs(("ptsv",), (diagonal,))
-    pivots, _, solution, _ = solve(diagonal, beside, columns)
-    return solution, float(np.log(pivots).sum())
+    tridiagonal, general = get_lapack_funcs(("ptsv", "pbsv"), (bands,))
+    if len(bands) == 2:
+        pivots, _, solution, failed = tridiagonal(bands[0], bands[1, :-1], columns)
+    else:
+        factor, solution, failed = general(bands, columns, lower=1)
+        pivots = factor[0] ** 2
+    return solution, np.inf if failed else float(np.log(pivots).sum())
 
 
 class NoiseEstimator:
@@ -118,7 +152,9 @@ class NoiseEstimator:
         gaps = np.diff(time)
         self.gap = float(np.median(gaps[gaps > 0])) if np.any(gaps > 0) else 0.0
         longest = np.log(max(np.ptp(time) / (self.gap or 1), 2))
-        self.limits = np.array([(-1.5, longest), (0.0, 0.999), (-2.0, 2.5), (-7.0, 2.0)])
+        self.limits = np.array(
+            [(-1.5, longest), (0.0, 0.999), (-2.0, 2.5), (-7.0, 2.0), (-1.5, min(longest, 5))]
+        )
         self.point, self.active = _PLAIN, []
         self.score = self._score(_PLAIN)[0]
 
@@ -138,6 +174,13 @@ class NoiseEstimator:
                     itertools.product(lengths[1:], (0.05, 0.5, 0.9)),
                     3 if self.active else 8,
                 )
+            if self.active and self._looks_correlated(self._surprises()):
+                starts = itertools.product(
+                    self.point[_LOG_LENGTH] - np.array([0, 1.5, 3]),
+                    (0, 0.002, self.point[_WHITE]),
+                    (0, 1.5, 3),
+                )
+                self._extend([_LOG_LENGTH, _WHITE, _LOG_SMOOTHING], starts, gain=7)
             if self._looks_level_dependent():
                 self._extend([_POWER, _LOG_FLOOR], itertools.product((-1, 1, 2), (-4, -1)), gain=9)
                 if _LOG_LENGTH not in self.active and self._looks_correlated(self._innovations()):
@@ -147,7 +190,7 @@ class NoiseEstimator:
     def doubts(self) -> Iterator[tuple[Noise, Noise]]:
         """Pairs of noise models one standard error either side of the estimate, in each direction."""
         step, count = 0.02, len(self.active)
-        moves = np.eye(4)[self.active] * step
+        moves = np.eye(5)[self.active] * step
         centre = np.where(np.isfinite(self.point), self.point, -np.inf)
         centre[self.active] = np.clip(centre, self.limits[:, 0] + 2 * step, self.limits[:, 1] - 2 * step)[
             self.active
@@ -165,10 +208,16 @@ class NoiseEstimator:
             yield self._noise(sides[0]), self._noise(sides[1])
 
     def _noise(self, point: np.ndarray, deviation: float | None = None) -> Noise:
-        length, white, power, floor = map(float, point)
+        length, white, power, floor, smoothing = map(float, point)
         deviation = self._score(point)[1] if deviation is None else deviation
         return Noise(
-            deviation, self.gap * np.exp(length), white, power, np.exp(floor), lag_one_of(self.residuals)
+            deviation,
+            self.gap * np.exp(length),
+            white,
+            power,
+            np.exp(floor),
+            lag_one_of(self.residuals),
+            self.gap * np.exp(smoothing),
         )
 
     def _score(self, point: np.ndarray) -> tuple[float, float]:
@@ -182,7 +231,7 @@ class NoiseEstimator:
         except np.linalg.LinAlgError:
             return 1e300, 0.0
         score = self.freedom * np.log(pivots[-1]) + log_determinant + np.log(pivots[:-1]).sum()
-        return float(score), float(np.sqrt(pivots[-1] / self.freedom))
+        return min(float(score), 1e300), float(np.sqrt(pivots[-1] / self.freedom))
 
     def _extend(self, added: list[int], starts: object, gain: float) -> None:
         from scipy.optimize import minimize
@@ -195,6 +244,7 @@ class NoiseEstimator:
             return point
 
         start = min((placed(added, values, self.point) for values in starts), key=lambda p: self._score(p)[0])  # type: ignore
+        start[active] = np.clip(start, *self.limits.T)[active]
         found = minimize(
             lambda values: self._score(placed(active, values, start))[0] - self.score,
             start[active],
@@ -221,6 +271,16 @@ class NoiseEstimator:
                 ):
                     return True
         return False
+
+    def _surprises(self) -> np.ndarray:
+        """What the readings before each one do not predict of it, by the steady Kalman filter."""
+        from scipy.signal import lfilter
+
+        kept, white = np.exp(-np.exp(-self.point[_LOG_LENGTH])), self.point[_WHITE]
+        ratio = kept * white / ((1 - white) * (1 - kept**2) + white * (1 + kept**2))
+        return np.asarray(
+            lfilter([1, -kept], [1, -2 * ratio / (1 + np.sqrt(1 - 4 * ratio**2))], self.residuals)
+        )[1:]
 
     def _innovations(self) -> np.ndarray:
         covariance = NoiseCovariance(self._noise(self.point, 1.0), self.time, self.levels)
