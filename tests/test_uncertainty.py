@@ -154,6 +154,16 @@ def test_a_path_that_shows_in_one_sample_after_each_switch_is_not_taken_for_nois
     assert rtdjax.fit("chest", coarse).sum_of_squares < misses @ misses
 
 
+def test_a_delay_on_a_kink_between_coarse_samples_gets_no_small_error():
+    inlet, truth = patel(4)[0].inlet, (1.0, 112.3, 0.4, 570.0, 0.09)
+    for seed in range(2):
+        outlet = oracle.chest(inlet, truth, 5.0) + noise(seed, len(inlet), 0.04, 0.8)
+        found = rtdjax.fit("chest", rtdjax.Record(np.arange(len(inlet)) * 5, outlet, inlet)).parameters[
+            "bypass_delay"
+        ]
+        assert abs(found.value - 1) < 3 * found.stderr
+
+
 def test_a_bypass_that_is_not_there():
     record, _ = patel(1)
     outlet = oracle.delayed_tank(record.inlet, 40, 50) + noise(2, len(record), 0.04)

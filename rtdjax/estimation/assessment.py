@@ -193,7 +193,7 @@ def _idle(
 def _rival(
     problem: Problem, polisher: Polisher, optimum: Optimum, estimates: dict[str, Estimate], unit_cost: float
 ) -> dict[str, float]:
-    """Where another optimum that fits as well lies far outside the error bars, its values there."""
+    """Where another optimum that fits as well lies far outside the error bars, the farthest one's values."""
     space, searched = polisher.objective.space, problem.searched
     own = np.array(space.values(optimum.best.unit))
     errors = np.array([estimates[u.name].stderr for u in searched])
@@ -201,19 +201,17 @@ def _rival(
         np.isfinite(errors), 4 * errors + 1e-4 * np.abs(own) + 1e-9 * (space.high - space.low), np.inf
     )
     sizes = np.array([u.declaration.domain != "fraction" for u in searched], dtype=bool)
-    for other in optimum.others:
-        if other.cost > optimum.best.cost + 4 * unit_cost + PERFECT:
-            break
+    rivals = []
+    for other in (*optimum.others, *polisher.beside(optimum.best)):
         values = np.array(space.values(other.unit))
         far = np.abs(values - own) > reach
         relabelled = far[sizes].any() and np.allclose(
             np.sort(values[sizes]), np.sort(own[sizes]), rtol=1e-2, atol=0
         )
-        if far.any() and not relabelled:
-            return {
-                u.name: float(value) for u, value, apart in zip(searched, values, far, strict=True) if apart
-            }
-    return {}
+        if other.cost <= optimum.best.cost + 4 * unit_cost + PERFECT and far.any() and not relabelled:
+            rivals.append((np.max(np.abs(values - own) / (reach + 1e-300)), values, far))
+    _, values, far = max(rivals, key=lambda rival: rival[0], default=(0, own, np.zeros(len(own), bool)))
+    return {u.name: float(value) for u, value, apart in zip(searched, values, far, strict=True) if apart}
 
 
 def _combinations(covariance: Covariance) -> list[dict[str, float]]:

@@ -127,20 +127,39 @@ class Polisher:
                 best = self._lower(best, self.descend(self.moved(best.unit, later, further)))
         return best
 
+    def _quick(self, best: Candidate, gaps: float) -> np.ndarray:
+        """Which lags are shorter than so many sampling gaps."""
+        lags = self.free & np.array(
+            [u.declaration.domain == "time" for u in self.problem.searched], dtype=bool
+        )
+        return lags & (np.array(self.objective.space.values(best.unit)) < gaps * self.gap)
+
+    def beside(self, best: Candidate) -> list[Candidate]:
+        """The best with each front a little earlier or later. A kink can hide that one side is level."""
+        values, found = self.objective.space.values(best.unit), []
+        for index in np.flatnonzero(self.fronts).tolist() if self._quick(best, 0.7).any() else ():
+            for shift in np.array([-0.4, -0.15, 0.15, 0.4]) * self.gap:
+                found.append(
+                    self.descend(
+                        self.moved(best.unit, index, values[index] + shift), np.arange(len(values)) == index
+                    )
+                )
+        return found
+
     def _other_cells(self, best: Candidate) -> Candidate:
         """Where a lag is no longer than the sampling gap, a front has an optimum between each two samples."""
         searched, space = self.problem.searched, self.objective.space
-        lags = self.free & np.array([u.declaration.domain == "time" for u in searched])
         for _ in range(5):
             values, before = np.array(space.values(best.unit)), best
-            quick = lags & (values < 1.5 * self.gap)
+            quick = self._quick(best, 1.5)
             if not quick.any() or best.cost < PERFECT:
                 break
             for index, cells in itertools.product(np.flatnonzero(self.fronts), (-0.5, 0.5, 1.5)):
                 start, cell = np.where(quick, self.gap / 3, values), self.gap * searched[index].front_scale
                 start[index] = (values[index] // cell + cells) * cell
                 if start[index] > 0:
-                    best = self._lower(best, self.descend(space.locate(start)))
+                    settled = self.descend(space.locate(start), held=np.arange(len(start)) == index)
+                    best = self._lower(best, self.descend(settled.unit))
             if best.cost > before.cost - self.negligible(before.cost):
                 break
         return best
