@@ -58,7 +58,9 @@ def draw(study: Study, tracks: dict[str, rtdjax.Track], truth: np.ndarray) -> No
     )
     for own, title in zip(axes, titles, strict=True):
         own.set(title=f"As figure {title}", xlabel="time")
+        own.margins(y=0.2)
         own.legend(ncols=3, loc="upper right")
+    axes[4].set_ylim(0, 2.5 * truth.max())
     study.figure("figures-8-to-12", figure)
 
 

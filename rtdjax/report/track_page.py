@@ -60,19 +60,22 @@ def plot_track(track: "Track", path: FilePath | None) -> Figure:
         axes.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)
     tidy(above, y=literal(record.outlet_name, 40))
     tidy(middle, y="influence")
-    tidy(below, time_label(record.time_unit), time_label(record.time_unit, "with 95 % band"))
+    tidy(below, time_label(record.time_unit), time_label(record.time_unit, "time inside"))
     return saved(figure, path, record.sources)
 
 
 def track_page(track: "Track", command: str | None = None) -> str:
-    first, *others = track_rows(track)
+    rows = track_rows(track)
     level = "bad" if np.isnan(track.mean_residence_time.value) else "caution" if track.warnings else "good"
-    caption = "The signals, the influence (flow over volume) that time was resampled by, and the result."
+    caption = (
+        "The signals, the influence (flow over volume) that time was resampled by, and the result with its "
+        "95 % band."
+    )
     facts = [f"rtdjax {__version__}", f"SHA-256 of the numbers: {track.record.fingerprint()}"]
     parts = [
-        verdict(level, [": ".join(first)], track.warnings),
+        verdict(level, [f"{name}: {text}." for name, text in rows[:3]], track.warnings),
         titled("Over time", picture(plot_track(track, UNSAVED), caption), grid(sample_rows(track))),
-        titled("What was assumed or done", grid(others, header=False), bullets(track.steps)),
+        titled("What was assumed or done", grid(rows[3:], header=False), bullets(track.steps)),
         titled("How to reproduce this", tag("pre", command or "rtdjax.track(record)"), bullets(facts)),
     ]
     return document(page_title("Residence time", track.record.sources), parts)

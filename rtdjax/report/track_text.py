@@ -28,7 +28,7 @@ def track_rows(track: "Track") -> list[list[str]]:
     ends = (number(own) for own in (track.residence_time.min(), track.residence_time.max()))
     return [
         ["Residence time", f"{in_a_line(track.mean_residence_time, unit)} at the mean flow"],
-        ["  of which", f"dead time {number(track.dead_time)}, mixing {number(track.mixing_time)}"],
+        ["Of which", f"dead time {number(track.dead_time)}, mixing {number(track.mixing_time)}"],
         ["Over the record", f"{' to '.join(ends)} {unit}"],
         *rows,
     ]

@@ -166,7 +166,7 @@ def track(
         resampled=signals,
         free_run=model.free_run,
         influence=values,
-        record=record.noting(_steps(signals, values, how, offset), _warnings(found, lag, how)),
+        record=record.noting(_steps(signals, values, how, offset, forgetting), _warnings(found, lag, how)),
     )
 
 
@@ -183,7 +183,9 @@ def _constant_model(time: np.ndarray, pace: np.ndarray, lag: float, stderr: floa
     )
 
 
-def _steps(signals: Resampled, influence: np.ndarray, method: Method, offset: float) -> list[str]:
+def _steps(
+    signals: Resampled, influence: np.ndarray, method: Method, offset: float, forgetting: float | None
+) -> list[str]:
     steps, gaps, stops = [], np.sum(signals.inlet_gaps | signals.outlet_gaps), np.sum(influence == 0)
     if np.ptp(influence) > 0:
         steps.append(
@@ -194,6 +196,11 @@ def _steps(signals: Resampled, influence: np.ndarray, method: Method, offset: fl
         steps.append("Took the flow as constant (--flow, --volume).")
     if method.lowpass is not None:
         steps.append(f"Filtered periods below {method.lowpass:g} out of both signals (--lowpass).")
+    if forgetting is not None:
+        steps.append(
+            f"Each row has its own model, with a forgetting factor of {forgetting:g}; the summary is of one "
+            "model for all."
+        )
     if offset:
         steps.append(
             "Took the inlet as held between samples, which takes half a sample off the lag (--hold)."

@@ -18,6 +18,7 @@ from rtdjax.tracking.resampling import Resampled, between, in_gap, positions, wh
 
 # The first model's information, against that of one usual sample.
 _PRIOR = 0.02
+_START = 10
 # The inlet rests when it moves by less than this share of its usual power.
 _RESTING = 1e-3
 
@@ -140,6 +141,8 @@ class Recursion:
         new.first_model[-1] = np.median(target - columns @ new.first_model)
         information = columns.T @ columns / len(columns)
         new.prior = _PRIOR * information + 1e-13 * np.diag(np.diag(information)) + 1e-200 * np.eye(size)
+        # As if the first model had been learnt from a few usual samples, so that the start is calm.
+        new.sums = _START * np.column_stack([information, information @ new.first_model])[None]
         return new
 
     def advance(self, rows: Rows) -> Estimates:
