@@ -89,6 +89,7 @@ def test_the_command_on_many_files(command, tmp_path):
     )
 
 
+@pytest.mark.quick
 def test_several_devices_share_a_batch():
     code = (
         "import jax, rtdjax; from rtdjax.numerics.devices import sharded; from tests.test_batch import "
@@ -108,6 +109,7 @@ def test_help_does_not_import_jax():
     assert python("-c", code).split()[-1] == "False"
 
 
+@pytest.mark.quick
 def test_the_cache_is_private_and_harmless_when_damaged(tmp_path):
     file, cache = write_csv(tmp_path / "run.csv", time=TIME, outlet=np.exp(-TIME / 9)), tmp_path / "cache"
 

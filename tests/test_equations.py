@@ -46,6 +46,7 @@ def test_derivatives_match_the_closed_form_with_both_dead_times():
         assert np.asarray(found) == pytest.approx(np.asarray(expected), abs=1e-6 * np.abs(expected).max())
 
 
+@pytest.mark.quick
 def test_a_narrow_pulse_is_not_stepped_over():
     time, pulse = np.array([0.0, 600.0, 1000.0]), (np.array([0, 500, 502]), np.array([0, 1e-9, 0]))
     outlet = rtdjax.simulate(Lag(300, 7, 0), time, {"feed": pulse}, hold="zero")

@@ -19,6 +19,7 @@ from tests.reference import oracle
 
 
 @pytest.mark.parametrize("refine", ["levenberg-marquardt", "bfgs", "lbfgs"])
+@pytest.mark.quick
 def test_raw_textbook_data(refine):
     result = rtdjax.fit("tanks", textbook(), fix={"baseline": 0}, refine=refine)
     assert result.converged
@@ -55,6 +56,7 @@ def test_units_do_not_matter(clock, signal):
         )
 
 
+@pytest.mark.quick
 def test_patels_five_sets_without_noise():
     for number in oracle.PATEL_SETS:
         record, truth = patel(number)
@@ -137,6 +139,7 @@ def test_all_six_parameters_of_a_recirculating_chest():
     assert values(result, *oracle.CHEST_NAMES, "recirculation") == pytest.approx([*truth, 0.5], rel=1e-4)
 
 
+@pytest.mark.quick
 def test_the_genetic_algorithm_finds_the_optimum_before_any_refinement():
     search = rtdjax.Genetic(iterations=30)
     result = rtdjax.fit("tanks", textbook(), fix={"baseline": 0}, search=search, max_steps=1)

@@ -19,6 +19,7 @@ with open(Path(__file__).parent / "reference" / "curves.csv") as file:
         CURVES[row["model"]].append([float(row[key]) for key in ("time", "E", "F")])
 
 
+@pytest.mark.quick
 def test_every_reference_curve():
     for expression, rows in CURVES.items():
         time, impulse, step = np.array(rows).T

@@ -30,6 +30,7 @@ def test_the_worked_example_of_section_3_1():
     assert found.inlet.tolist() == [2, 3, 4, 5, 6, 7, 8, 8, 4, 0]
 
 
+@pytest.mark.quick
 def test_residence_time_and_age_are_the_true_ones():
     found, passed = rtdjax.track(LINE), np.append(0, np.cumsum(FLOW[:-1]) * 0.2)
     assert np.all(np.abs(found.residence_time - 300 / FLOW) < 3 * found.residence_time_stderr)

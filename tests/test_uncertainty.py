@@ -24,6 +24,7 @@ def said(result, words):
     return any(words in warning for warning in result.warnings)
 
 
+@pytest.mark.quick
 def test_correlated_noise_widens_the_errors_and_leaves_the_estimates():
     record = noisy_pulse(lag_one=0.9)
     corrected, plain = rtdjax.fit("tanks", record), rtdjax.fit("tanks", record, noise="white")
