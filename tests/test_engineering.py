@@ -85,3 +85,12 @@ def test_a_designed_inlet_beats_a_pulse_in_simulated_fits():
     assert np.all(
         designed < scatter(1.0 * ((plan.time > 0.1 * plan.length) & (plan.time < 0.5 * plan.length)))
     )
+
+
+def test_deconvolution_does_not_take_a_drift_for_a_tail_in_silence():
+    time, inlet = np.arange(1000), oracle.binary_inlet(np.random.default_rng(0), 1000, 15, 90)
+    outlet = np.random.default_rng(1).normal(oracle.delayed_tank(inlet, 12.3, 20), 0.02)
+    steady, drifting = (
+        rtdjax.deconvolve(rtdjax.Record(time, outlet + slope * time, inlet)) for slope in (0, 1e-3)
+    )
+    assert not steady.warnings and "drifts" in drifting.warnings[-1]

@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -117,6 +118,37 @@ def test_the_tracker_rests_without_excitation_and_recovers():
         330, rel=0.03
     )
     assert len(json.dumps(tracker.to_dict())) < 1.5 * size < 40_000
+
+
+def test_an_outlet_held_between_analyser_readings():
+    held = LINE.replace(outlet=np.repeat(OUTLET[::8], 8))
+    assert median_error(rtdjax.track(held)) < 0.03
+    tracker = rtdjax.Tracker(orders=ORDERS)
+    assert (
+        np.isnan(tracker.update(TIME, INLET, held.outlet, FLOW).age[-1]) and "too far apart" in tracker.status
+    )
+
+
+def test_a_periodic_inlet_leaves_the_lag_undetermined():
+    inlet, outlet = np.sin((np.arange(400) - np.array([[0], [35]])) * np.pi / 10)
+    found = rtdjax.track(rtdjax.Record(np.arange(400), np.random.default_rng(0).normal(outlet, 0.02), inlet))
+    assert any("multiple of 10" in warning for warning in found.warnings)
+
+
+def test_a_stream_outlives_a_title_a_wrong_time_and_a_missing_code(command, monkeypatch):
+    def follow(text):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+        return command("track", "-")
+
+    rows = np.column_stack([TIME, INLET, OUTLET, FLOW])[:150].round(4)
+    rows[110, 0], rows[130, 2] = 2e4, -9999
+    code, out, err = follow(
+        "\r".join(["Line 3 export", "time;inlet;outlet;flow", *(";".join(map(str, row)) for row in rows)])
+    )
+    assert code == 0 and err.count("Skipped") == 2 and len(out.splitlines()) == 151
+    assert float(out.splitlines()[-1].split(",")[1]) == pytest.approx(300 / FLOW[149], rel=0.1)
+    code, _, err = follow("date,time,inlet,outlet\n03/04/2025,10:00:00,1,2\n")
+    assert code == 2 and "--date-order" in err
 
 
 def test_the_command_on_a_file_and_on_a_stream(command, tmp_path):

@@ -95,17 +95,17 @@ def deconvolve(
     )
     weights = [smoothing] if smoothing else np.geomspace(1e-3, 1e3, 13)
 
-    def best(independent: float) -> _Trial:
+    def best(independent: float, drift: np.ndarray | None = None) -> _Trial:
         each = (
-            _trials(plan, length / _KNOTS, readings[kept], roots[kept], weights, independent)
+            _trials(plan, length / _KNOTS, readings[kept], roots[kept], weights, independent, drift)
             for length in lengths
         )
         return min((trial for trials in each for trial in trials), key=lambda trial: trial.score)
 
-    found = best(len(time[kept]))
+    found = best(independent := len(time[kept]))
     lag_one = lag_one_of(found.misses)
     if lag_one > 0.2:
-        found = best(max(len(found.misses) * (1 - lag_one) / (1 + lag_one), 30))
+        found = best(independent := max(len(found.misses) * (1 - lag_one) / (1 + lag_one), 30))
     gain, ages = float(found.amounts.sum()), found.spacing * np.arange(_KNOTS + 1)
     density = np.append(found.amounts, 0) / (gain or 1) / found.spacing + 0.0
     density[0] *= 2
@@ -122,6 +122,11 @@ def deconvolve(
         warnings.append(
             "E(t) has not died away at its end, or explains little of the outlet, so its mean is unsure. "
             "Record for longer, and check the columns."
+        )
+    if test.input == "measured" and best(independent, time[kept]).score < found.score - 20:
+        warnings.append(
+            "The outlet drifts, and E(t) has taken the drift for a tail, so its mean is wrong. Subtract "
+            "the drift first (--drift), or use a shorter part (--window)."
         )
     mean = float(np.maximum(ages[:-1], found.spacing / 3) @ found.amounts / gain) if gain else np.nan
     rmse = float(np.std(readings - fitted))
@@ -146,11 +151,17 @@ def _trials(
     roots: np.ndarray,
     weights: Any,
     independent: float,
+    drift: np.ndarray | None,
 ) -> list[_Trial]:
-    """Scored by Schwarz's criterion, on the parameters that the smoothing leaves free."""
+    """Scored by Schwarz's criterion, on the parameters that the smoothing leaves free. `drift` is
+    fitted too.
+    """
     both = np.column_stack([_responses(plan, np.asarray(spacing)), readings])
     both = roots[:, None] * (both - np.average(both, axis=0, weights=roots**2))
     size, height = np.linalg.norm(both[:, :-1]) / _KNOTS**0.5 or 1.0, np.linalg.norm(both[:, -1])
+    if drift is not None:
+        ramp = roots * (drift - np.average(drift, weights=roots**2))
+        both -= np.outer(ramp, ramp @ both / (ramp @ ramp))
     triangle: Any = np.linalg.qr(both / np.append(np.full(_KNOTS, size), height), mode="r")
     bending = np.diff(np.eye(_KNOTS + 2, _KNOTS), 2, axis=0) * np.append(2, np.ones(_KNOTS - 1))
     rising = bool(

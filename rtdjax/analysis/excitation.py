@@ -160,7 +160,8 @@ def design(
     samples = min(samples, int(longest / dt + 1e-9) + 1) if dt else samples
     if not names or samples < 20 or longest < 3 * (shortest or 0) or longest <= network._dead_time():
         raise InputError(
-            "These limits leave no room for a test. Allow a longer one (--until) or faster sampling (--dt)."
+            "These limits leave no room for a test. Allow a longer one (--until), faster sampling (--dt) "
+            "or switching (--shortest)."
         )
     slowest = longest / (samples - 1)
     rng, best = np.random.default_rng(seed), None

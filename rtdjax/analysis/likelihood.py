@@ -73,5 +73,5 @@ def _standard(misses: Array, covariance: NoiseCovariance) -> Array:
         density = jax.scipy.stats.norm.logpdf(miss, mean[0], jnp.sqrt(variance[0, 0] + white))
         return (mean + gain * (miss - mean[0]), variance - jnp.outer(gain, variance[0])), density
 
-    rows = misses, covariance.kept, covariance.smoothed, covariance.driven, covariance.fresh
+    rows: Any = misses, covariance.kept, covariance.smoothed, covariance.driven, covariance.fresh
     return jnp.sum(jax.lax.scan(step, (jnp.zeros(2), jnp.zeros((2, 2))), rows)[1])

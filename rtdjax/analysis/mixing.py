@@ -99,7 +99,13 @@ def _vessel(source: Any, volume: float | None, flow: float | None) -> tuple[floa
         )
     if volume is not None and flow is None and getattr(test, "reference_flow", None) is None:
         raise InputError("Volumes need the flow too, in volume per unit of the record's time.")
-    volume = getattr(test, "reference_volume", None) if volume is None else volume
+    if (
+        volume is None
+        and (volume := getattr(test, "reference_volume", None))
+        and getattr(test, "level", "") == "balance"
+    ):
+        # There the record's volume is that of the tank, without the pipe.
+        volume += source.values.get("delay", 0.0) * (getattr(test, "reference_flow", None) or 0.0)
     flow = getattr(test, "reference_flow", None) if flow is None else flow
     check_positive(volume=volume, flow=flow)
     return volume if flow else None, flow

@@ -45,7 +45,9 @@ class Batching:
         journal = self.resume or _own_journal()
         if journal is not None and journal.exists():
             tell(
-                "Note", "Resuming: files that were fitted before, and have not changed, are not fitted again."
+                "Note",
+                "Resuming: a file that was fitted before, with the same content and options, is not fitted "
+                "again.",
             )
         with progress_bar() as progress:
             try:

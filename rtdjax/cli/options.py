@@ -78,6 +78,11 @@ class Reading:
     def arguments(self) -> dict[str, Any]:
         return dataclasses.asdict(self) | {"missing": self.missing or ()}
 
+    def allow_only(self, names: tuple[str, ...], reason: str) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            if name not in names and value != getattr(Reading, name):
+                raise InputError(f"--{name.replace('_', '-')} {reason}. Leave it out.")
+
     def read(self, file: str) -> "Record":
         return rtdjax.read(file, **self.arguments())
 

@@ -49,6 +49,7 @@ def simulate(
     use_cache()
     parsed = rtdjax.parse_model(model)
     if file is None:
+        reading.allow_only(("input", "duration", "dt"), "needs a FILE with an inlet")
         time = _times(parsed, until, reading.dt, reading.duration)
         record = rtdjax.Record(
             time, np.zeros(len(time)), input=reading.input or "pulse", duration=reading.duration
@@ -60,6 +61,11 @@ def simulate(
     from rtdjax.estimation.tracer_subject import simulate_record
 
     response, record = simulate_record(parsed, record, engine)
+    if record.input == "pulse" and record.duration is None and not response.any():
+        tell(
+            "Warning",
+            "No sample catches this pulse, as in pure plug flow. Give it a --duration, or a later --until.",
+        )
     outlet = baseline + gain * response + np.random.default_rng(seed).normal(0, noise, len(response))
     columns = (
         {"time": record.time} | ({} if record.inlet is None else {"inlet": record.inlet}) | {"outlet": outlet}

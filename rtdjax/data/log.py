@@ -17,7 +17,7 @@ from rtdjax.data.timestamps import DATE_ORDERS
 from rtdjax.errors import InputError, check_choice, shorten
 
 # What loggers write for a missing reading.
-_SENTINELS = (-999, -999.9, -999.25, -999.99, -9999, -9999.9, -99999, 9999, 99999)
+SENTINELS = (-999, -999.9, -999.25, -999.99, -9999, -9999.9, -99999, 9999, 99999)
 _MOST_NOTES = 1000
 
 
@@ -220,7 +220,7 @@ class Log:
             raise InputError(
                 f"Column '{name}' is infinite in line {lines[endless][0]}. Correct it, or give --missing inf."
             )
-        suspect = np.isin(values, _SENTINELS)
+        suspect = np.isin(values, SENTINELS)
         if (
             suspect.any()
             and not suspect.all()

@@ -8,7 +8,7 @@ import pandas as pd
 from rtdjax.data.cells import is_missing, is_moment, is_value, to_number
 from rtdjax.data.columns import Column, find_column, listing, suggests
 from rtdjax.data.delimited import SPACES, split_line
-from rtdjax.data.log import Format
+from rtdjax.data.log import SENTINELS, Format
 from rtdjax.data.table import Table
 from rtdjax.data.timestamps import DAY, read_stamps
 from rtdjax.errors import InputError, shorten
@@ -27,6 +27,8 @@ class LineReader:
         self.written, self.dt, self.last_time = written, dt, np.nan
         cells = [cell.strip() for cell in split_line(first, self.separator)]
         self.has_header, self.width = not any(map(is_value, cells)), len(cells)
+        if not self.has_header and not all(is_value(cell) or is_missing(cell) for cell in cells[:3]):
+            raise InputError(f"'{shorten(first)}' is neither a header nor a row of readings.")
         names = cells if self.has_header else [f"column {number + 1}" for number in range(len(cells))]
         table = Table("The stream", names, [], np.zeros(0), has_header=self.has_header)
         roles, self.constants = ROLES[dt is not None :], {}
@@ -35,8 +37,17 @@ class LineReader:
                 self.constants[role] = float(wanted[role] or 0)
         named = {role: own for role, own in wanted.items() if own is not None and role not in self.constants}
         self.columns = {role: find_column(table, own, f"--{role}") for role, own in named.items()}
+        # A date in the column before the time of day belongs to it.
+        times = [column for column, name in enumerate(names) if suggests(name, "time")]
+        self.date = (
+            times[0]
+            if len(times) == 2 and "dat" in names[times[0]].lower() and dt is None and wanted["time"] is None
+            else None
+        )
         for role in (role for role in roles if wanted[role] is None):
-            free = [column for column in range(len(names)) if column not in self.columns.values()]
+            free = [
+                column for column in range(len(names)) if column not in (*self.columns.values(), self.date)
+            ]
             fitting = (
                 [column for column in free if suggests(names[column], role)] if self.has_header else free[:1]
             )
@@ -62,6 +73,8 @@ class LineReader:
             raise InputError(
                 f"'{shorten(line.strip())}' does not have the {self.width} columns of the first line."
             )
+        if self.date is not None:
+            cells[self.columns["time"]] = f"{cells[self.date].strip()} {cells[self.columns['time']].strip()}"
         row = {role: self._value(role, cells[column].strip()) for role, column in self.columns.items()}
         return {"time": self.last_time} | self.constants | row
 
@@ -73,6 +86,8 @@ class LineReader:
         mark = self.written.decimal or ("," if "," in cell and "." not in cell else ".")
         if np.isnan(value := to_number(cell, mark)):
             raise InputError(f"The {role} '{shorten(cell)}' is not a number.")
+        if value in SENTINELS and role != "time":
+            raise InputError(f"The {role} {cell} looks like a code for a missing reading (--missing).")
         return value
 
     def _seconds(self, cell: str) -> float:
@@ -82,5 +97,4 @@ class LineReader:
         seconds = stamps.origin + float(stamps.seconds[0]) - (stamps.utc_offset or 0)
         if not stamps.has_date and not np.isnan(self.last_time):
             seconds += DAY * round((self.last_time - seconds) / DAY)
-        self.last_time = seconds
         return seconds

@@ -61,5 +61,5 @@ def settle_test(record: Record, reference_flow: float | None = None) -> tuple[Tr
     if clock is not None and np.ptp(clock.pace) > 0:
         named = zip(("flow", "volume"), references, strict=True)
         at = " and ".join(f"{name} of {value:.5g}" for name, value in named if value is not None)
-        steps.append(f"Fitted in throughput time: all times are those at a {at} (--reference-flow).")
+        steps.append(f"Time runs with the throughput: all times are those at a {at}.")
     return test, record.noting(steps, [*warnings, *signal_warnings(record)])

@@ -133,8 +133,8 @@ def from_incidence(
     elements = [as_model(unit) for unit, kind in zip(units, kinds, strict=True) if kind == "reactor"]
     if flows is None or np.all(np.isnan(rates := np.asarray(flows, dtype=float))):
         return Flowsheet(*elements, links=links)
-    if rates.shape != table.shape[1:] or not np.all(rates > 0):
-        raise InputError(f"Give a flow above zero for each of the {table.shape[1]} streams.")
+    if rates.shape != table.shape[1:] or not (np.all(rates >= 0) and rates.any()):
+        raise InputError(f"Give a flow of zero or more for each of the {table.shape[1]} streams.")
     for name, row in zip(names, table, strict=True):
         if abs(row @ rates) > 1e-6 * (np.abs(row) @ rates):
             raise InputError(
@@ -146,7 +146,9 @@ def from_incidence(
         for number, (start, _) in enumerate(links)
     ]
     return Flowsheet(
-        *elements, links=links, fractions=[rates[own[0]] / rates[own].sum() for own in later if len(own) > 1]
+        *elements,
+        links=links,
+        fractions=[rates[own[0]] / (rates[own].sum() or 1) for own in later if len(own) > 1],
     )
 
 

@@ -53,7 +53,7 @@ def _solve(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     gram = columns.T @ columns
     sizes = np.sqrt(np.diag(gram)) + 1e-150
     scaled = gram / sizes / sizes[:, None] + 1e-14 * np.eye(len(sizes))
-    return np.linalg.solve(scaled, columns.T @ target / sizes) / sizes
+    return np.linalg.lstsq(np.nan_to_num(scaled), columns.T @ target / sizes, rcond=1e-15)[0] / sizes
 
 
 class Regression:

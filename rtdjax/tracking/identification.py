@@ -63,6 +63,8 @@ class Identified(NamedTuple):
     inflation: float
     validation: float
     is_related: bool
+    # After how many samples the inlet repeats itself or its mirror image; zero if it does not.
+    repeat: int
 
 
 def identify(signals: Resampled, method: Method) -> Identified:
@@ -103,6 +105,7 @@ def identify(signals: Resampled, method: Method) -> Identified:
         inflation,
         validation,
         bool(related),
+        _repeat(inlet),
     )
 
 
@@ -116,6 +119,16 @@ def _lag_of(inlet: np.ndarray, outlet: np.ndarray) -> int:
     near_top = np.append(agreement >= 0.9 * agreement.max(), False)
     first = int(np.argmax(near_top))
     return first + int(np.argmin(near_top[first:]))
+
+
+def _repeat(inlet: np.ndarray) -> int:
+    centred, count = inlet[: 10 * _STRETCH] - inlet[: 10 * _STRETCH].mean(), min(len(inlet), 10 * _STRETCH)
+    alike = correlate(centred, centred, method="fft")[count - 1 :][: count // 3] / (
+        count - np.arange(count // 3)
+    )
+    again = (np.abs(alike) > 0.95 * alike[0]) & np.maximum.accumulate(np.abs(alike) < 0.5 * alike[0])
+    first = int(np.argmax(again))
+    return first + int(np.argmax(np.abs(alike[first : first * 3 // 2 + 1]))) if again.any() else 0
 
 
 def _liveliest(inlet: np.ndarray, used: np.ndarray, length: int) -> slice:
@@ -183,9 +196,11 @@ def _shares(columns: np.ndarray) -> np.ndarray:
 def _acts_sooner(whole: Regression, model: Arx) -> bool:
     """Slow noise hides a small early response from the free run, but not once it is filtered out."""
     (poles, inputs, dead), residuals = model.orders, whole.outlet - model.free_run
-    if dead == 0 or inputs >= 4 or whole.used.sum() < 100 or not np.all(np.isfinite(residuals)):
+    if dead == 0 or inputs >= 4 or not np.all(np.isfinite(residuals)):
         return False
     rows = np.flatnonzero(np.convolve(whole.used, np.ones(5))[:-4] == 5)[: 3 * _STRETCH]
+    if len(rows) < 100:
+        return False
     whitening = np.append(1, -np.linalg.lstsq(lagged(residuals, 1, 4)[rows], residuals[rows])[0])
     columns = whole.free_run_columns(Orders(poles, inputs + 2, dead - 1), model.a)
     # The earlier term goes last, so that it is credited only with what the others cannot explain.
@@ -223,10 +238,10 @@ def _error(whole: Regression, model: Arx, gradient: np.ndarray, method: str) -> 
 def _significance(whole: Regression, model: Arx) -> float:
     """How many standard errors the inlet adds to what the outlet's own past predicts."""
     forced = lfilter(model.b, np.append(1, model.a), lagged(whole.inlet, model.orders.dead, 1)[:, 0])
-    rows, memory = whole.used.copy(), min(8, whole.used.sum() // 10)
-    rows[: whole.start + memory] = False
-    own_past = np.column_stack([lagged(whole.outlet, 1, memory), np.ones(len(rows))])[rows]
-    both = np.column_stack([own_past, lagged(forced, 0, memory + 1)[rows], whole.outlet[rows]])
+    outlet, forced = whole.outlet[whole.used], np.asarray(forced)[whole.used]
+    memory = min(8, len(outlet) // 10)
+    own_past = np.column_stack([lagged(outlet, 1, memory), np.ones(len(outlet))])
+    both = np.column_stack([own_past, lagged(forced, 0, memory + 1), outlet])[memory:]
     parts = _shares(both)[own_past.shape[1] :]
     left = parts[-1] / (len(both) - both.shape[1]) + 1e-20 * whole.outlet.var()
     return float(np.sqrt(max(parts[:-1].sum() / left - memory, 0)))

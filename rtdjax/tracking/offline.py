@@ -15,7 +15,15 @@ from rtdjax.estimation.storage import FORMAT, strict
 from rtdjax.tracking.arx import Orders
 from rtdjax.tracking.identification import Identified, Method, identify
 from rtdjax.tracking.recursion import Estimates, Recursion, Rows, in_time
-from rtdjax.tracking.resampling import Resampled, influence_of, positions, resample
+from rtdjax.tracking.resampling import (
+    STOPPED,
+    Resampled,
+    influence_of,
+    is_staircase,
+    positions,
+    resample,
+    without_repeats,
+)
 from rtdjax.tracking.tracker import BLOCK, check_forgetting, hold_offset
 
 if TYPE_CHECKING:
@@ -126,6 +134,20 @@ def track(
     """
     if not isinstance(record, Record):
         raise InputError("track takes a Record. Make one with rtdjax.read or rtdjax.Record.")
+    as_given = record
+    if is_staircase(record.outlet):
+        said = "The outlet is held between readings, as from a slow analyser; took its repeats for missing."
+        record = record.replace(outlet=without_repeats(record.outlet)).noting([said])
+    if (
+        is_staircase(inlet := record.inlet_samples()[1])
+        and len(np.unique(inlet)) > 10
+        and record.hold is None
+    ):
+        said = (
+            "The inlet moves in even steps. If they are a slow analyser's held readings, the residence "
+            "time is short by half a step: leave the repeats empty. If they are real, give --hold zero."
+        )
+        record = record.noting(warnings=[said])
     check_forgetting(1 if forgetting is None else forgetting)
     how, signals = (
         Method(method, orders or (None,) * 3, lowpass).checked(),
@@ -142,9 +164,7 @@ def track(
         )
     else:
         inlet = record.inlet if record.inlet_time is None else np.interp(record.time, *record.inlet_samples())
-        rows = np.array([record.time, inlet, np.where(record.observed, record.outlet, np.nan), values])
-        if np.sum(~np.isnan(rows.sum(axis=0))) < 2:
-            raise InputError("Forgetting needs rows with both an inlet and an outlet reading. Leave it out.")
+        rows = np.array([record.time, inlet, np.where(as_given.observed, as_given.outlet, np.nan), values])
         recursion = Recursion.starting(found, signals, Rows(*rows), how, forgetting, offset)
         blocks = (Rows(*rows[:, first : first + BLOCK]) for first in range(0, len(record), BLOCK))
         estimates = Estimates(*np.hstack([recursion.advance(block) for block in blocks]))
@@ -166,7 +186,9 @@ def track(
         resampled=signals,
         free_run=model.free_run,
         influence=values,
-        record=record.noting(_steps(signals, values, how, offset, forgetting), _warnings(found, lag, how)),
+        record=record.noting(
+            _steps(signals, values, how, offset, forgetting), _warnings(found, lag, how, signals.step)
+        ),
     )
 
 
@@ -176,6 +198,7 @@ def _constant_model(time: np.ndarray, pace: np.ndarray, lag: float, stderr: floa
     return in_time(
         time,
         pace,
+        step,
         position,
         lag,
         stderr,
@@ -186,7 +209,11 @@ def _constant_model(time: np.ndarray, pace: np.ndarray, lag: float, stderr: floa
 def _steps(
     signals: Resampled, influence: np.ndarray, method: Method, offset: float, forgetting: float | None
 ) -> list[str]:
-    steps, gaps, stops = [], np.sum(signals.inlet_gaps | signals.outlet_gaps), np.sum(influence == 0)
+    steps, gaps, stops = (
+        [],
+        np.sum(signals.inlet_gaps | signals.outlet_gaps),
+        np.sum(influence <= STOPPED * signals.mean_influence),
+    )
     if np.ptp(influence) > 0:
         steps.append(
             f"Resampled at equal steps of throughput, {signals.step:.4g} apart at the mean influence of "
@@ -206,7 +233,7 @@ def _steps(
             "Took the inlet as held between samples, which takes half a sample off the lag (--hold)."
         )
     if gaps:
-        steps.append(f"{gaps} resampled point(s) lie in gaps of the readings, and were not fitted.")
+        steps.append(f"{gaps} resampled point(s) lie between readings or in gaps, and were not fitted.")
     if stops:
         steps.append(
             f"The flow stands still in {stops} row(s); there the age stands in for the residence time."
@@ -214,7 +241,7 @@ def _steps(
     return steps
 
 
-def _warnings(found: Identified, lag: float, method: Method) -> list[str]:
+def _warnings(found: Identified, lag: float, method: Method, step: float) -> list[str]:
     if not found.is_related:
         return [
             "The outlet is unrelated to the inlet, as far as this record shows: simulated from the inlet "
@@ -235,6 +262,11 @@ def _warnings(found: Identified, lag: float, method: Method) -> list[str]:
     if found.stderr > 0.3 * lag:
         said.append(
             "The residence time is practically undetermined. Record for longer, or vary the inlet more."
+        )
+    if found.repeat:
+        said.append(
+            "The inlet is periodic, so the residence time is undetermined: it may be longer by any "
+            f"multiple of {found.repeat * step:.4g}. Use a stretch in which the inlet varies irregularly."
         )
     if lag < 2:
         said.append("The residence time is under two samples, and may be off by half of one. Sample faster.")

@@ -12,9 +12,20 @@ import numpy as np
 from scipy.signal import lfilter
 
 from rtdjax.data.throughput import held_through_gaps
+from rtdjax.errors import InputError
 from rtdjax.tracking.arx import Orders, mean_lag
 from rtdjax.tracking.identification import Identified, Method
-from rtdjax.tracking.resampling import Resampled, between, in_gap, positions, whole_positions
+from rtdjax.tracking.resampling import (
+    STOPPED,
+    Resampled,
+    between,
+    in_gap,
+    is_staircase,
+    positions,
+    usual_spacing,
+    whole_positions,
+    without_repeats,
+)
 
 # The first model's information, against that of one usual sample.
 _PRIOR = 0.02
@@ -44,12 +55,13 @@ class Estimates(NamedTuple):
 
 
 def in_time(
-    time: np.ndarray, pace: np.ndarray, position: np.ndarray, lag: Any, stderr: Any, when: Any
+    time: np.ndarray, pace: np.ndarray, step: float, position: np.ndarray, lag: Any, stderr: Any, when: Any
 ) -> Estimates:
     """Reverse resampling. `when` gives the time at which a position was passed."""
     age = time - when(position - lag)
     age_stderr = (when(position - lag + np.minimum(stderr, lag)) - when(position - lag - stderr)) / 2
-    moving, speed = pace > 0, np.where(pace > 0, pace, 1)
+    moving = pace * step > STOPPED
+    speed = np.where(moving, pace, 1)
     return Estimates(
         time,
         np.where(moving, lag / speed, age),
@@ -68,6 +80,7 @@ class Recursion:
     # The influence times the time that makes one sample, and the usual time between complete rows.
     per_sample: float
     spacing: float
+    step: float
     # Taken off the lag, in samples.
     offset: float
     inflation: float
@@ -85,6 +98,8 @@ class Recursion:
     filter_state: np.ndarray
     history: np.ndarray
     power: np.ndarray
+    # The last outlet reading, if repeats of it count as missing.
+    held: np.ndarray
     last_inlet: float
     since_gap: float
     sums: np.ndarray
@@ -105,7 +120,16 @@ class Recursion:
         model, (numerator, denominator) = found.model, method.filter(signals.step)
         if method.name == "output-error":  # filtered by 1/A, the one-step error is the free-run error
             denominator = np.convolve(denominator, np.append(1, model.a))
-        complete = np.flatnonzero(~np.isnan(rows.inlet + rows.outlet))
+        is_held = is_staircase(rows.outlet)
+        complete = np.flatnonzero(
+            ~np.isnan(rows.inlet + (without_repeats(rows.outlet) if is_held else rows.outlet))
+        )
+        spacing = usual_spacing(rows.time[complete])
+        if not 0 < spacing <= max(1.5, found.lag / 4) * signals.step:
+            raise InputError(
+                "Rows with fresh readings of both inlet and outlet are too far apart for the recursion. "
+                "Track a file of them, without --forgetting."
+            )
         levels, size = (
             np.array([signals.inlet.mean(), signals.outlet.mean()]),
             len(model.a) + len(model.b) + 1,
@@ -116,7 +140,8 @@ class Recursion:
             orders=model.orders,
             forgetting=forgetting,
             per_sample=signals.mean_influence * signals.step,
-            spacing=float(np.median(np.diff(rows.time[complete]))) or signals.step,
+            spacing=spacing,
+            step=signals.step,
             offset=offset,
             inflation=max(found.inflation, 1.0),
             numerator=numerator,
@@ -131,6 +156,7 @@ class Recursion:
             filter_state=np.zeros((max(len(numerator), len(denominator), 2) - 1, 2)),
             history=np.zeros((model.orders.dead + size, 2)),
             power=np.zeros(1),
+            held=np.full(int(is_held), np.nan),
             last_inlet=float(signals.inlet[0]),
             since_gap=0.0,
             sums=np.zeros((1, size, size + 1)),
@@ -156,6 +182,12 @@ class Recursion:
         self.last_row = np.array([time[-1], position[-1], rows.influence[-1]])
         self.passed = passed[:, -self.passed.shape[1] :]
 
+        if self.held.size:
+            outlet, self.held = (
+                without_repeats(rows.outlet, self.held[0]),
+                held_through_gaps(np.append(self.held, rows.outlet))[-1:],
+            )
+            rows = rows._replace(outlet=outlet)
         complete = ~np.isnan(rows.inlet + rows.outlet)
         knots = np.vstack(
             [self.last_complete, np.column_stack([rows.time, position[1:], *rows[1:3]])[complete]]
@@ -168,6 +200,7 @@ class Recursion:
         return in_time(
             rows.time,
             pace[1:],
+            self.step,
             position[1:],
             lag,
             stderr,

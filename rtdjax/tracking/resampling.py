@@ -12,6 +12,8 @@ from rtdjax.errors import InputError, check_choice, check_positive
 INFLUENCES = ("flow/volume", "flow", "none")
 # Readings further apart than this many usual spacings have a gap between them.
 GAP = 5
+# Below this share of the usual flow, the flow counts as stopped.
+STOPPED = 0.01
 # Of a longer gap only the end is resampled.
 _LONGEST_GAP = 2000
 
@@ -19,7 +21,8 @@ _LONGEST_GAP = 2000
 class Resampled(NamedTuple):
     """The signals at `time`, the paper's w. `step` is the time between samples at the mean influence.
 
-    `inlet_gaps` and `outlet_gaps` mark the samples that lie in a gap of the readings.
+    `inlet_gaps` and `outlet_gaps` mark the samples that lie in a gap of the readings; for an outlet
+    that is read only now and then, all but the nearest to each reading.
     """
 
     time: np.ndarray
@@ -51,6 +54,22 @@ def influence_of(record: Record, influence: str | ArrayLike) -> np.ndarray:
 def usual_spacing(values: np.ndarray) -> float:
     gaps = np.diff(values)
     return float(np.median(gaps[gaps > 0])) if np.any(gaps > 0) else 0.0
+
+
+def is_staircase(values: np.ndarray) -> bool:
+    """Whether readings are mostly repeats of the last, as a historian stores a slow analyser."""
+    readings = values[~np.isnan(values)]
+    runs = np.diff(np.flatnonzero(np.diff(readings)))
+    # Coarse rounding repeats readings too, but irregularly.
+    return (
+        len(runs) >= 4
+        and np.median(runs) >= 2
+        and bool(np.mean(np.abs(runs / np.median(runs) - 1) < 0.35) > 0.7)
+    )
+
+
+def without_repeats(values: np.ndarray, before: float = np.nan) -> np.ndarray:
+    return np.where(values == held_through_gaps(np.append(before, values))[:-1], np.nan, values)
 
 
 def positions(time: np.ndarray, pace: np.ndarray, first: float = 0.0) -> np.ndarray:
@@ -91,7 +110,7 @@ def resample(
     signals = record.inlet_samples(), record.outlet_samples()
     if step == 0 or not values[:-1].any() or min(len(time) for time, _ in signals) < 2:
         raise InputError("Nothing flows between the readings of this record. Check the times and the flow.")
-    mean = mean_influence or float(values.mean())
+    mean = mean_influence or float(values[values > STOPPED * values.mean()].mean())
     if not 1e-3 < mean / values.mean() < 1e3:
         raise InputError(
             f"The mean influence is given as {mean:g}, but is {values.mean():g}. Check its unit."
@@ -103,4 +122,7 @@ def resample(
     gaps = (
         in_gap(grid, own, time, usual_spacing(time)) for own, (time, _) in zip(places, signals, strict=True)
     )
-    return Resampled(between(grid, position, record.time), inlet, outlet, step, mean, *gaps)
+    inlet_gaps, outlet_gaps = gaps
+    if usual_spacing(signals[1][0]) > 2.5 * step:
+        outlet_gaps = ~np.isin(grid, np.round(places[1]))
+    return Resampled(between(grid, position, record.time), inlet, outlet, step, mean, inlet_gaps, outlet_gaps)

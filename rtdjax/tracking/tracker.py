@@ -16,7 +16,7 @@ from rtdjax.estimation.storage import read_saved, strict
 from rtdjax.tracking.arx import Orders
 from rtdjax.tracking.identification import Method, identify
 from rtdjax.tracking.recursion import Estimates, Recursion, Rows
-from rtdjax.tracking.resampling import resample
+from rtdjax.tracking.resampling import is_staircase, resample, without_repeats
 
 STATE_FORMAT = 1
 FORGETTING = 0.995
@@ -132,10 +132,11 @@ class Tracker:
         rows, found = Rows(*early.T), None
         self.status = "No estimate yet: the outlet has not been seen to follow the inlet."
         try:
-            record = Record(rows.time, rows.outlet, rows.inlet, flow=rows.influence)
+            outlet = without_repeats(rows.outlet) if is_staircase(rows.outlet) else rows.outlet
+            record = Record(rows.time, outlet, rows.inlet, flow=rows.influence)
             signals = resample(record, "flow", self._settings["mean_influence"])
             found = identify(signals, self._method)
-            if found.is_related and 0 < found.stderr < found.lag and np.sum(~np.isnan(early.sum(axis=1))) > 1:
+            if found.is_related and 0 < found.stderr < found.lag:
                 offset = hold_offset(self._settings["hold"] or guess_hold(record.inlet_samples()[1]))
                 self._recursion = Recursion.starting(
                     found, signals, rows, self._method, self._settings["forgetting"], offset
@@ -146,6 +147,10 @@ class Tracker:
         if self._recursion is not None:
             self.status = "Tracking with {} pole(s), {} input term(s) and {} dead sample(s).".format(
                 *self._recursion.orders
+            )
+            self.status += (
+                " The inlet is periodic, so the residence time may be longer by whole half periods."
+                * bool(found and found.repeat)
             )
         if len(early) == _CHECKPOINTS[-1]:
             self._early = None if self._recursion else early[_CHECKPOINTS[-2] :]
