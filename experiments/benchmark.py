@@ -234,8 +234,10 @@ def reading(study: Study) -> None:
                 header="time,inlet,outlet",
                 comments="",
             )
-            _, theirs, their_peak = statement("import pandas", f"pandas.read_csv({file!r})", study["repeats"])
-            _, ours, peak = statement("import rtdjax", f"rtdjax.read({file!r})", study["repeats"])
+            _, theirs, their_peak = statement(
+                "import pandas", f"pandas.read_csv({file!r})", 3 * study["repeats"]
+            )
+            _, ours, peak = statement("import rtdjax", f"rtdjax.read({file!r})", 3 * study["repeats"])
             rows.append(
                 {
                     "rows": size,

@@ -176,3 +176,12 @@ def test_what_is_ambiguous_or_impossible_names_its_cause(content, message):
 def test_an_unknown_column_lists_the_valid_ones():
     with pytest.raises(rtdjax.InputError, match="1 'time', 2 'outlet'"):
         read(table(), outlet="salt")
+
+
+@pytest.mark.parametrize("odd_row", ["", "70000.5,\n", "pump on\n", "\n"])
+def test_a_long_file_of_numbers_loses_nothing(odd_row, tmp_path):
+    rows = [f"{row},{row % 97 / 8}\n" for row in range(100_000)]
+    (tmp_path / "long.csv").write_text("".join(["time,outlet\n", *rows[:70_001], odd_row, *rows[70_001:]]))
+    record = rtdjax.read(tmp_path / "long.csv")
+    assert record.outlet_samples()[1].tolist() == (np.arange(100_000) % 97 / 8).tolist()
+    assert len(record.notes) == ("pump" in odd_row)

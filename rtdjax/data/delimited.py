@@ -1,15 +1,19 @@
 """Text with commas, semicolons, tabs, bars or spaces between its cells."""
 
+import contextlib
 import csv
 import io
 import re
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rtdjax.data.cells import MISSING, decimal_marks, is_missing, is_moment, is_value
+from rtdjax.data.source import count_lines
 from rtdjax.data.table import (
     HEAD_ROWS,
     Layout,
@@ -185,26 +189,45 @@ def _quick(body: str, separator: str, width: int, decimal_comma: bool, as_text: 
     if separator == SPACES and re.search(r"[^\d\s.,:/eE+-]", body):
         return None
     spellings = {spelling for word in MISSING for spelling in (word, word.upper(), word.title())} | {"NaN"}
+    content = body.encode(errors="replace")
+
+    def parsed(content: bytes, **options: Any) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(content),
+            sep=r"\s+" if separator == SPACES else separator,
+            header=None,
+            names=range(width),
+            index_col=False,
+            decimal="," if decimal_comma else ".",
+            skip_blank_lines=False,
+            skipinitialspace=separator not in (SPACES, "\t") and b" " in content,  # it doubles the time
+            **options,
+        )
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
-                io.BytesIO(body.encode(errors="replace")),
-                sep=r"\s+" if separator == SPACES else separator,
-                header=None,
-                names=range(width),
-                index_col=False,
-                decimal="," if decimal_comma else ".",
-                dtype=object if as_text else None,
-                na_values=sorted(spellings),
-                skip_blank_lines=False,
-                skipinitialspace=separator not in (SPACES, "\t"),
-            )
+            frame = None if as_text else _all_numbers(content, parsed)
+            if frame is None:
+                frame = parsed(content, dtype=object if as_text else None, na_values=sorted(spellings))
     except (pd.errors.ParserError, pd.errors.ParserWarning, pd.errors.EmptyDataError, OverflowError):
         return None
     ragged = separator == SPACES and bool((frame.iloc[:, -1].isna() & frame.iloc[:, 0].notna()).any())
-    return frame if len(frame) == body.count("\n") + (not body.endswith("\n")) and not ragged else None
+    return frame if len(frame) == count_lines(content) + (not body.endswith("\n")) and not ragged else None
+
+
+def _all_numbers(content: bytes, parsed: Callable[..., pd.DataFrame]) -> pd.DataFrame | None:
+    """A long body of nothing but numbers is read in halves at once, with no search for missing ones."""
+    if len(content) < 2**20 or re.search(rb"[^\d\s.,;eE+-]", content[:4096]):
+        return None
+    middle = content.find(b"\n", len(content) // 2) + 1
+    with contextlib.suppress(ValueError), ThreadPoolExecutor(2) as pool:
+        halves = pool.map(
+            lambda half: parsed(half, dtype=float, na_filter=False), (content[:middle], content[middle:])
+        )
+        return pd.concat(list(halves), ignore_index=True)
+    return None
 
 
 def _careful(

@@ -95,7 +95,13 @@ class Log:
             self._sort_out_timeless(columns)
         self.steps += self.axis.steps
         self.rows = self._in_order(np.flatnonzero(~np.isnan(self.axis.values)))
-        self.time = self.axis.values[self.rows]
+        self._is_every_row = len(self.rows) == len(table.lines) and bool(
+            np.all(self.rows[1:] > self.rows[:-1])
+        )
+        self.time = self.of_rows(self.axis.values)
+
+    def of_rows(self, values: np.ndarray) -> np.ndarray:
+        return values if self._is_every_row else values[self.rows]
 
     def _row(self, row: int) -> list[Any]:
         return [cells.iat[row] for cells in self.table.columns]
@@ -168,7 +174,7 @@ class Log:
                 f"The time in line {self.table.lines[endless][0]} of {self.table.name} is infinite. Correct "
                 "it."
             )
-        changes = np.diff(self.axis.values[rows])
+        changes = np.diff(self.axis.values if rows.size == len(self.axis.values) else self.axis.values[rows])
         self.newest_first = bool(np.sum(changes < 0) > np.sum(changes > 0))
         if self.newest_first:
             rows, changes = rows[::-1], -changes[::-1]
@@ -203,8 +209,11 @@ class Log:
                 f"Column '{name}' holds no numbers but is "
                 f"{table.kind(column).replace('moment', 'times')}{example}. Choose another for --{role}."
             )
-        values, is_text = (part[self.rows] for part in table.numbers(column))
-        lines, declared = table.lines[self.rows], {str(word).strip().lower() for word in self.written.missing}
+        values, is_text = map(self.of_rows, table.numbers(column))
+        lines, declared = (
+            self.of_rows(table.lines),
+            {str(word).strip().lower() for word in self.written.missing},
+        )
         for row in np.flatnonzero(is_text):
             text = str(table.columns[column].iat[self.rows[row]]).strip()
             if text.lower() in declared:
@@ -215,7 +224,8 @@ class Log:
                     f"Correct it, or give --missing '{shorten(text)}' to leave such readings out."
                 )
             self._notes.append((lines[row], text))
-        values = np.where(np.isin(values, [_as_number(word) for word in declared]), np.nan, values)
+        if declared:
+            values = np.where(np.isin(values, [_as_number(word) for word in declared]), np.nan, values)
         if np.any(endless := np.isinf(values)):
             raise InputError(
                 f"Column '{name}' is infinite in line {lines[endless][0]}. Correct it, or give --missing inf."

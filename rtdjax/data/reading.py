@@ -114,7 +114,7 @@ def read(
             f"Used the {inside.sum()} of {len(inside)} rows from {window[0] or 'the start'} to "
             f"{window[1] or 'the end'} (--window)."
         )
-    zero = _start(log, start, notes, log.time[inside])
+    zero = _start(log, start, notes, log.time if window is None else log.time[inside])
     sources = [table.path]
     if inlet_file is not None:
         other, inlet_time, values, extras["inlet_name"] = _inlet_log(log, inlet_file, time, inlet, dt)
@@ -124,9 +124,10 @@ def read(
         sources.append(other.table.path)
     elif "inlet" in columns:
         extras["inlet_name"] = table.names[columns["inlet"]]
+    chosen = slice(None) if window is None else inside
     record = Record(
-        log.time[inside] - zero,
-        **{role: values[inside] for role, values in signals.items()},
+        log.time[chosen] - zero,
+        **{role: values[chosen] for role, values in signals.items()},
         **{role: float(value) for role, value in constants.items()},
         **extras,
         hold=hold,

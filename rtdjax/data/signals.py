@@ -20,9 +20,9 @@ def lag_one_of(residuals: np.ndarray) -> float:
     return float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-300))
 
 
-def looks_white(count: Any, lag_one: Any, kurtosis: Any) -> Any:
+def looks_white(count: Any, lag_one: Any, kurtosis: Any, deviations: float = 2.0) -> Any:
     """Whether residuals are uncorrelated and free of spikes, as far as this many can show."""
-    return (lag_one * np.sqrt(count) < 2) & ((kurtosis - 3) * np.sqrt(count / 24) < 4)
+    return (lag_one * np.sqrt(count) < deviations) & ((kurtosis - 3) * np.sqrt(count / 24) < 4)
 
 
 def running_median(values: np.ndarray, width: int) -> np.ndarray:

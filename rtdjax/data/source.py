@@ -11,6 +11,8 @@ import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rtdjax.data.record import MOST_ROWS
 from rtdjax.errors import InputError, shorten, unknown
 
@@ -175,9 +177,21 @@ def decode(source: Source, encoding: str | None) -> tuple[str, list[str]]:
         text = text.translate({code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1B)})  # full-width numbers
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if text.count("\n") > MOST_ROWS + 1000:
+    if (
+        len(text) > MOST_ROWS
+        and (b"\r" in content or count_lines(content) > MOST_ROWS)
+        and text.count("\n") > MOST_ROWS + 1000
+    ):
         raise too_many_rows(source.name)
     return text.replace("\ufeff", ""), steps
+
+
+def count_lines(content: bytes) -> int:
+    """The line feeds; several times quicker than `bytes.count`."""
+    codes, piece = np.frombuffer(content, np.uint8), 2**18
+    return sum(
+        int(np.count_nonzero(codes[first : first + piece] == 10)) for first in range(0, len(codes), piece)
+    )
 
 
 def _wide(head: bytes) -> str | None:

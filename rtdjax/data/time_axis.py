@@ -156,7 +156,7 @@ def _from_numbers(values: np.ndarray, name: str, time_format: str) -> TimeAxis:
     low, high = np.nanmin(values), np.nanmax(values)
     steps, kind, unit, words = [], time_format, unit_in(name), name.lower()
     if time_format == "auto":
-        fractional = bool(np.any(values % 1 > 0))
+        fractional = bool(np.any(values > np.floor(values)))
         gap = (high - low) / max(len(values) - 1, 1)
         clock_like = re.search(r"fraction|midnight|time of day|clock", words) and low >= 0 and high < 40
         serial = (

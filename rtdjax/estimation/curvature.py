@@ -12,7 +12,7 @@ from rtdjax.estimation.objective import Objective
 from rtdjax.numerics.program import program
 
 # Above this many residuals the Hessian is built a row at a time, to bound memory.
-_MOST_AT_ONCE = 2**16
+_MOST_AT_ONCE = 2**14
 
 
 class Curvature(NamedTuple):

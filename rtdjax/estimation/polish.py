@@ -9,13 +9,16 @@ import itertools
 import numpy as np
 
 from rtdjax.estimation.curvature import Curvature, curvature, gauss_newton_curvature
+from rtdjax.estimation.objective import Objective
 from rtdjax.estimation.problem import FLAT_COST, Problem
 from rtdjax.estimation.refinement import Candidate, refine
+from rtdjax.numerics.program import program
 
 # A cost this small is the rounding of the simulation.
 PERFECT = 1e-17 * FLAT_COST
 ON_FACE = 1e-5
 _MOST_CYCLES = 6
+_cost = program(Objective.cost)
 
 
 class Polisher:
@@ -227,10 +230,13 @@ class Polisher:
 
 
 class FirstOrderPolisher(Polisher):
-    """Steps on the host with Gauss-Newton's Hessian, so that a costly misfit compiles into one program."""
+    """Steps on the host with Gauss-Newton's Hessian, so that a costly misfit compiles quickly."""
 
     def curvature(self, unit: np.ndarray) -> Curvature:
         return gauss_newton_curvature(self.objective, unit)
+
+    def price(self, unit: np.ndarray) -> Candidate:
+        return Candidate(unit, float(_cost(self.objective, unit)))
 
     def descend(self, start: np.ndarray, held: np.ndarray | bool = False) -> Candidate:
         def priced(unit: np.ndarray) -> tuple[Candidate, Curvature]:

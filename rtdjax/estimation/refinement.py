@@ -19,7 +19,7 @@ from rtdjax.numerics.forward_mode import through_forward_mode
 from rtdjax.numerics.program import program
 
 _SMALLEST_STEP = 1e-10
-_SMALLEST_GAIN = 1e-11
+_SMALLEST_GAIN = 1e-10
 
 
 class Candidate(NamedTuple):

@@ -1,5 +1,6 @@
 """The global search: rounds of evolution on a rough misfit, each ending in exact refinement."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,6 +24,7 @@ Progress = Callable[[float, str], None]
 
 MEMBERS = 6
 _ROUGH_STEPS = 20
+_FIRST_ROUGH_STEPS = 14
 _MOST_ROUNDS = 10
 # Differences in cost below this may be the screen's own error.
 _ROUGHNESS = 1e-4 * FLAT_COST
@@ -57,7 +59,7 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
     rng = np.random.default_rng(settings.seed)
     problem = polisher.problem
     found: list[Candidate] = []
-    optimum, fruitless = None, 0
+    optimum, fruitless, nearly_white = None, 0, False
     global_search = settings.search != "none" and bool(polisher.free.any())
     rounds = _MOST_ROUNDS * settings.effort if global_search else 1
     for number in range(rounds):
@@ -65,7 +67,8 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
         from_hints = not global_search or (number == 0 and _has_hints(problem))
         starts = [first_population(problem, polisher.objective.space, rng)[0, 0]] if from_hints else []
         if global_search and settings.search == "de":
-            starts += _champions(polisher, number, optimum and optimum.best, rng)
+            # Finer screens cost a compilation, and are of no use where next to nothing is left.
+            starts += _champions(polisher, 2 if nearly_white else number, optimum and optimum.best, rng)
         elif global_search:
             chosen = settings.search if isinstance(settings.search, Genetic) else Genetic()
             is_delay = np.array([u.declaration.domain == "delay" for u in problem.searched])
@@ -73,7 +76,10 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
                 genetic_search(problem.objective(problem.rough(number)), is_delay, polisher.free, chosen, rng)
             )
         tell(1 - 0.75 * 0.5**number, f"refining, round {number + 1}")
-        found += [polisher.descend(start) for start in starts]
+        # A start that needs many steps is seldom the best; if it is, polishing takes it on.
+        brief = copy.copy(polisher)
+        brief.max_steps = min(polisher.max_steps, 20) if number == 0 and global_search else polisher.max_steps
+        found += [brief.descend(start) for start in starts]
         best = min(found, key=lambda candidate: candidate.cost, default=None)
         if best is None or not np.isfinite(best.cost):
             continue
@@ -81,8 +87,15 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
             optimum, fruitless = Optimum(*polisher.polish(best), ()), 0
         else:
             fruitless += 1
-        explained = _is_noise(problem, optimum) and number + 1 >= settings.effort
-        if explained or fruitless >= settings.effort * np.clip(polisher.free.sum() - 2, 1, 3):
+        if (
+            _is_noise(problem, optimum, 2.0 if len(problem.rows) < 2000 else 2.6)
+            and number + 1 >= settings.effort
+        ):
+            break
+        # A record may look less than white by chance, and gets just one more round.
+        nearly_white = _is_noise(problem, optimum, 4)
+        patience = 1 if nearly_white else np.clip(polisher.free.sum() - 2, 1, 3)
+        if fruitless >= settings.effort * patience:
             break
     return optimum and optimum._replace(others=tuple(sorted(found, key=lambda candidate: candidate.cost)))
 
@@ -146,7 +159,7 @@ def _champions(
                 fresh[: islands // 4],
                 _mutated(polisher, best, fresh[: islands // 2], rng),
             )
-        found += map(Candidate, *descend_all(rough, starts, _ROUGH_STEPS))
+        found += map(Candidate, *descend_all(rough, starts, _ROUGH_STEPS if number else _FIRST_ROUGH_STEPS))
     found.sort(key=lambda candidate: candidate.cost)
     chosen: list[Candidate] = []
     for candidate in found:
@@ -160,12 +173,12 @@ def _champions(
     return [candidate.unit for candidate in chosen[: 2 if number == 0 else 3]]
 
 
-def _is_noise(problem: Problem, optimum: Optimum) -> bool:
+def _is_noise(problem: Problem, optimum: Optimum, deviations: float) -> bool:
     """Whether nothing is left to explain: the fit is perfect, or its many residuals are white."""
     if optimum.best.cost < PERFECT:
         return True
     residuals = optimum.curvature.residuals[problem.rows]
     enough = len(residuals) >= (100 if _is_simple(problem) else 300)
     kurtosis = np.mean((residuals**2 / np.mean(residuals**2)) ** 2)
-    white = enough and looks_white(len(residuals), lag_one_of(residuals), kurtosis)
+    white = enough and looks_white(len(residuals), lag_one_of(residuals), kurtosis, deviations)
     return optimum.converged and white and not problem.follows_inlet(optimum.curvature.residuals)

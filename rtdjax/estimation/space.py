@@ -54,7 +54,7 @@ class Space(eqx.Module):
         values: list[Any] = [None] * len(self.names)
         for step in self.steps:
             index = step[0]
-            low, high = self._open_range(step, values, xp)
+            low, high = _open_range(self, step, values, xp)
             values[index] = _between(low, high, self.curvature[index], unit[..., index], xp)
         return values
 
@@ -64,7 +64,7 @@ class Space(eqx.Module):
         placed: list[Any] = [None] * len(self.names)
         for step in self.steps:
             index = step[0]
-            (low, high), bend = self._open_range(step, placed, np), self.curvature[index]
+            (low, high), bend = _open_range(self, step, placed, np), self.curvature[index]
             share = np.clip((values[..., index] - low) / np.where(high > low, high - low, np.inf), 0, 1)
             unit[..., index] = np.where(
                 np.isnan(share), unit[..., index], np.log1p(share * np.expm1(bend)) / bend
@@ -79,15 +79,17 @@ class Space(eqx.Module):
             nudge.shape
         ) / 2e-6
 
-    def _open_range(self, step: tuple, values: list[Any], xp: Any) -> tuple[Any, Any]:
-        index, above, before, after = step
-        low, high = self.low[index], self.high[index]
-        for other in above:
-            low = xp.where(values[other] > low, values[other], low)
-        if before or after:
-            left = 1 - sum(values[other] for other in before) - sum(self.low[other] for other in after)
-            high = xp.where(left < high, left, high)
-        return low, high
+
+def _open_range(space: Space, step: tuple, values: list[Any], xp: Any) -> tuple[Any, Any]:
+    """Not a method, because Equinox makes each look-up of one cost more than this does."""
+    index, above, before, after = step
+    low, high = space.low[index], space.high[index]
+    for other in above:
+        low = xp.where(values[other] > low, values[other], low)
+    if before or after:
+        left = 1 - sum(values[other] for other in before) - sum(space.low[other] for other in after)
+        high = xp.where(left < high, left, high)
+    return low, high
 
 
 def _between(low: Any, high: Any, bend: Any, unit: Any, xp: Any) -> Any:
