@@ -144,3 +144,21 @@ def test_the_genetic_algorithm_finds_the_optimum_before_any_refinement():
     search = rtdjax.Genetic(iterations=30)
     result = rtdjax.fit("tanks", textbook(), fix={"baseline": 0}, search=search, max_steps=1)
     assert values(result, "tau", "n") == pytest.approx([5.019, 4.303], rel=1e-3)
+
+
+def test_a_long_record_has_the_same_exact_hessian_errors():
+    rng, truth = np.random.default_rng(0), {"delay": 40.3, "tau": 50.0}
+    inlet = oracle.binary_inlet(rng, 17_000)
+    record = rtdjax.Record(
+        np.arange(17_000), rng.normal(oracle.delayed_tank(inlet, *truth.values()), 0.3), inlet
+    )
+    result = rtdjax.fit("delay >> tank", record, fix={"gain": 1, "baseline": 0, "delay": 35})
+
+    def total(tau):
+        return np.sum((oracle.delayed_tank(inlet, 35, tau) - record.outlet) ** 2)
+
+    tau = result.values["tau"]
+    hessian = (total(tau + 0.01) - 2 * total(tau) + total(tau - 0.01)) / 1e-4
+    assert result.standard_errors("hessian")["tau"] == pytest.approx(
+        np.sqrt(2 * total(tau) / 16_999 / hessian), rel=1e-4
+    )

@@ -42,6 +42,8 @@ def is_value(cell: Any) -> bool:
     """A number, a date or a time."""
     if not isinstance(cell, str):
         return not is_missing(cell) and not isinstance(cell, bool)
+    if len(cell) < 80 and cell.replace(".", "", 1).isdecimal():
+        return True
     cell = cell.strip().lstrip("'")
     return len(cell) < 80 and bool(NUMBER.fullmatch(cell) or MOMENT.fullmatch(cell))
 

@@ -125,17 +125,18 @@ def table_from_text(name: str, text: str, separator: str | None, decimal: str | 
     separator, rows, layout = find_dialect(name, lines, separator)
     notes, steps = opening_notes(rows, layout)
     data = [row for row in rows[layout.first :] if any(map(is_value, row)) and not is_comment(row)]
+    narrowest = min(map(_used_width, data), default=0)
     marks = decimal_marks(cell for row in data[:: len(data) // 200 + 1] for cell in row)
     widths = [_used_width(rows[index]) for index in layout.header[:1]]
     width = max(layout.width, *widths, 1)
-    if separator == "," and widths and widths[0] + 1 < min(map(_used_width, data)) + (widths[0] == 1):
+    if separator == "," and widths and widths[0] + 1 < narrowest + (widths[0] == 1):
         raise InputError(
             f"{name} has {widths[0]} name(s) in its header but more cells in its rows, so commas seem to be "
             "both separators and decimal marks. Export it with semicolons, or give --separator ';' for a "
             "single column."
         )
     names = header_names(rows, layout, width)
-    if widths and widths[0] == min(map(_used_width, data)) - 1 and separator != SPACES:
+    if widths and widths[0] == narrowest - 1 and separator != SPACES:
         names = _shift_for_row_names(names, data)
 
     body = text[sum(len(line) + 1 for line in head.group().split("\n")[: layout.first]) :]

@@ -79,6 +79,8 @@ def filled(row: Sequence[Any]) -> list[Any]:
 
 
 def is_comment(row: Sequence[Any]) -> bool:
+    if row and isinstance(row[0], str) and row[0][:1].isdigit():
+        return False
     cells = filled(row)
     return (
         bool(cells)
@@ -108,6 +110,8 @@ def find_layout(rows: Sequence[Sequence[Any]]) -> Layout | None:
         return bool(places[index] & usual) and not words and not lone_title
 
     def is_header(index: int) -> bool:
+        if places[index] >= usual:
+            return False
         named = [p for p in usual if p < len(rows[index]) and filled(rows[index][p : p + 1])]
         words = [p for p in named if not is_value(rows[index][p]) and not is_missing(rows[index][p])]
         return len(named) >= max(len(usual) - 1, min(2, len(usual))) and len(words) >= 0.5 * len(named)

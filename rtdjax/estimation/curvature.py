@@ -9,10 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from rtdjax.estimation.objective import Objective
+from rtdjax.estimation.problem import LONG
 from rtdjax.numerics.program import program
-
-# Above this many residuals the Hessian is built a row at a time, to bound memory.
-_MOST_AT_ONCE = 2**14
 
 
 class Curvature(NamedTuple):
@@ -64,8 +62,16 @@ def _derivatives(objective: Objective, unit: Array) -> tuple[Array, Array, Array
 
         return jax.jacfwd(slope, has_aux=True)(values)
 
+    def along_in_reverse(direction: Array) -> tuple[Array, Array]:
+        """Slower to compile, but with fewer convolutions. A row at a time, it also bounds memory."""
+
+        def pulled_back(vector: Array) -> tuple[Array, Array]:
+            misses, pull = jax.vjp(misfit, vector)
+            return pull(residuals)[0], misses
+
+        return jax.jvp(pulled_back, (values,), (direction,))[1]
+
     directions = jnp.eye(len(values))
-    bending, columns = (
-        jax.vmap(along)(directions) if residuals.size <= _MOST_AT_ONCE else jax.lax.map(along, directions)
-    )
+    is_short = residuals.size <= LONG
+    bending, columns = jax.vmap(along)(directions) if is_short else jax.lax.map(along_in_reverse, directions)
     return values, residuals, columns.T, bending

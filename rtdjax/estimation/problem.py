@@ -19,6 +19,8 @@ from rtdjax.numerics.arrays import padded_size
 Bounds = Mapping[str, tuple[float | None, float | None]]
 # The scaled sum of squares of a flat line. Large against the unit damping that refinement starts with.
 FLAT_COST = 1e4
+# Beyond this many readings, exact evaluations are most of the cost of a fit.
+LONG = 2**14
 
 
 class Series(NamedTuple):

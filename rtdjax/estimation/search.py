@@ -14,7 +14,7 @@ from rtdjax.estimation.descent import descend_all
 from rtdjax.estimation.evolution import evolve
 from rtdjax.estimation.genetic import Genetic, genetic_search
 from rtdjax.estimation.polish import PERFECT, Polisher
-from rtdjax.estimation.problem import FLAT_COST, Problem
+from rtdjax.estimation.problem import FLAT_COST, LONG, Problem
 from rtdjax.estimation.refinement import REFINERS, Candidate
 from rtdjax.estimation.space import Space
 
@@ -170,7 +170,7 @@ def _champions(
         )
         if not alike and candidate.cost < (1.3 if number == 0 else 3) * found[0].cost + _ROUGHNESS:
             chosen.append(candidate)
-    return [candidate.unit for candidate in chosen[: 2 if number == 0 else 3]]
+    return [candidate.unit for candidate in chosen[: 3 if number else 1 if polisher.count > LONG else 2]]
 
 
 def _is_noise(problem: Problem, optimum: Optimum, deviations: float) -> bool:

@@ -15,7 +15,7 @@ from rtdjax.data.throughput import held_through_gaps
 from rtdjax.errors import InputError
 from rtdjax.estimation.first_guesses import first_guesses, typical_time
 from rtdjax.estimation.objective import Values
-from rtdjax.estimation.problem import Problem, Series, Weighted, default_unknown, model_constraints
+from rtdjax.estimation.problem import LONG, Problem, Series, Weighted, default_unknown, model_constraints
 from rtdjax.estimation.space import Unknown
 from rtdjax.estimation.tracer_test import TracerTest
 from rtdjax.models.base import Model, has_closed_form
@@ -196,6 +196,12 @@ def _screen_size(
         harmonics_needed(time[inside], values[inside]) * (end - start) / max(np.ptp(time[inside]), 1e-300)
     )
     wanted = PERIOD * cycles * (2 if round_number % 2 else 0.4)
+    # A long record repeats itself, so its beginning will do for a first look.
+    opening = start + (end - start) * _HARMONICS[0] / wanted
+    if round_number == 0 and len(time) > LONG and opening < end and opening - start > 10 * typical:
+        early = values[(time >= start) & (time <= opening)]
+        if inlet.times.size > 2 and early.size > 1000 and early.std() > 0.7 * values.std():
+            return opening, _HARMONICS[0]
     harmonics = next((count for count in _HARMONICS[: 2 + round_number % 2] if count >= wanted), None)
     if harmonics is None:
         harmonics = _HARMONICS[1 + round_number % 2]
