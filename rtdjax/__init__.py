@@ -25,18 +25,14 @@ if TYPE_CHECKING:
     from rtdjax.analysis.profiles import Profile, Profiles, profile
     from rtdjax.analysis.reaction import Reaction, react, reacting_outlet
     from rtdjax.analysis.resampling import Bootstrap, bootstrap
+    from rtdjax.batches.batch import Batch, fit_many
     from rtdjax.data.experiment import Experiment
     from rtdjax.data.preparation import prepare
-    from rtdjax.data.reading import read
     from rtdjax.data.record import Note, Record
-    from rtdjax.estimation.batch import Batch, fit_many
-    from rtdjax.estimation.covariance import Band, Estimate
-    from rtdjax.estimation.fitting import fit
-    from rtdjax.estimation.genetic import Genetic
-    from rtdjax.estimation.moment_method import MomentEstimate, moments
-    from rtdjax.estimation.ranking import Ranking, compare
-    from rtdjax.estimation.result import Fit
-    from rtdjax.estimation.storage import load
+    from rtdjax.fitting.fit import fit
+    from rtdjax.fitting.ranking import Ranking, compare
+    from rtdjax.fitting.result import Fit
+    from rtdjax.fitting.storage import load
     from rtdjax.models.base import Element, Model, Moments
     from rtdjax.models.chests import Chest, ChestRecirculating
     from rtdjax.models.dispersion import (
@@ -52,6 +48,9 @@ if TYPE_CHECKING:
     from rtdjax.models.flowsheet import Flowsheet
     from rtdjax.models.networks import Parallel, Recycle, Series
     from rtdjax.models.parameters import parameter
+    from rtdjax.problems.moment_method import MomentEstimate, moments
+    from rtdjax.reading.read import read
+    from rtdjax.search.genetic import Genetic
     from rtdjax.simulation.engines import Diffrax
     from rtdjax.simulation.simulate import simulate
     from rtdjax.structure.discovery import Discovery, discover
@@ -61,6 +60,7 @@ if TYPE_CHECKING:
     from rtdjax.tracking.recursion import Estimates
     from rtdjax.tracking.resampling import Resampled, resample
     from rtdjax.tracking.tracker import Tracker
+    from rtdjax.uncertainty.covariance import Band, Estimate
 
 _EXPORTS = {
     "analysis.deconvolution": "Deconvolution deconvolve",
@@ -73,16 +73,16 @@ _EXPORTS = {
     "analysis.resampling": "Bootstrap bootstrap",
     "data.experiment": "Experiment",
     "data.preparation": "prepare",
-    "data.reading": "read",
+    "reading.read": "read",
     "data.record": "Note Record",
-    "estimation.batch": "Batch fit_many",
-    "estimation.covariance": "Band Estimate",
-    "estimation.fitting": "fit",
-    "estimation.genetic": "Genetic",
-    "estimation.moment_method": "MomentEstimate moments",
-    "estimation.ranking": "Ranking compare",
-    "estimation.result": "Fit",
-    "estimation.storage": "load",
+    "batches.batch": "Batch fit_many",
+    "uncertainty.covariance": "Band Estimate",
+    "fitting.fit": "fit",
+    "search.genetic": "Genetic",
+    "problems.moment_method": "MomentEstimate moments",
+    "fitting.ranking": "Ranking compare",
+    "fitting.result": "Fit",
+    "fitting.storage": "load",
     "models.base": "Element Model Moments",
     "models.chests": "Chest ChestRecirculating",
     "models.dispersion": (

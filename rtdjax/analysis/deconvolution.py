@@ -10,14 +10,14 @@ from jaxtyping import Array
 from scipy.optimize import nnls
 
 from rtdjax.data.record import Record
+from rtdjax.data.saved import FORMAT, strict
 from rtdjax.data.signals import lag_one_of
 from rtdjax.errors import check_positive
-from rtdjax.estimation.first_guesses import typical_time
-from rtdjax.estimation.storage import FORMAT, strict
-from rtdjax.estimation.tracer_problem import MOST_PAIRS, check_informative, inlet_of
-from rtdjax.estimation.tracer_test import settle_test
 from rtdjax.numerics.program import program
 from rtdjax.numerics.superposition import Superposition, superposition
+from rtdjax.problems.first_guesses import typical_time
+from rtdjax.problems.injection import settle_test
+from rtdjax.problems.tracer_problem import MOST_PAIRS, check_informative, inlet_of
 
 _KNOTS = 120
 _MOST_READINGS = 20_000

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from rtdjax.data.saved import FORMAT, strict
 from rtdjax.errors import InputError, check_choice, check_positive, check_whole
-from rtdjax.estimation.storage import FORMAT, strict
 from rtdjax.models.base import Model, kernel
 from rtdjax.models.expression import known_model
 from rtdjax.numerics.inlet import STEP

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rtdjax.errors import check_choice
-from rtdjax.estimation.covariance import levels_of
-from rtdjax.estimation.noise import NoiseCovariance
-from rtdjax.estimation.result import Fit
+from rtdjax.fitting.result import Fit
+from rtdjax.uncertainty.covariance import levels_of
+from rtdjax.uncertainty.noise import NoiseCovariance
 
 
 def log_likelihood(result: Fit) -> Callable[[Mapping[str, Any]], Float[Array, ""]]:

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from rtdjax.errors import InputError, check_positive
-from rtdjax.estimation.covariance import Band, Estimate
-from rtdjax.estimation.result import Fit
+from rtdjax.fitting.result import Fit
 from rtdjax.models.base import Model, cumulants, kernel
 from rtdjax.models.chests import AbstractChest
 from rtdjax.models.compartments import compartments
@@ -19,6 +18,7 @@ from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.expression import known_model
 from rtdjax.numerics.inlet import RAMP, STEP
 from rtdjax.simulation.tabulation import step_table
+from rtdjax.uncertainty.covariance import Band, Estimate
 
 _SHARES = {"t10": 0.1, "t50": 0.5, "t90": 0.9}
 _AROUND = np.array([1 - 1e-4, 1 + 1e-4])

@@ -9,8 +9,8 @@ import numpy as np
 
 from rtdjax.data.record import Record
 from rtdjax.errors import InputError
-from rtdjax.estimation.covariance import Band, levels_of
-from rtdjax.estimation.result import Fit
+from rtdjax.fitting.result import Fit
+from rtdjax.uncertainty.covariance import Band, levels_of
 
 
 @eqx.filter_jit

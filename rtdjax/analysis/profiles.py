@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rtdjax.errors import InputError, check_choice
-from rtdjax.estimation.covariance import student_95
-from rtdjax.estimation.fitting import conclude
-from rtdjax.estimation.polish import PERFECT
-from rtdjax.estimation.result import Fit
-from rtdjax.estimation.search import Optimum, Progress
+from rtdjax.fitting.fit import conclude
+from rtdjax.fitting.result import Fit
+from rtdjax.search.polish import PERFECT
+from rtdjax.search.rounds import Optimum, Progress
+from rtdjax.uncertainty.covariance import student_95
 
 _MOST_RESTARTS = 5
 _MOST_POINTS = 40

@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from rtdjax.batches.cluster import run_tasks
 from rtdjax.errors import check_whole
-from rtdjax.estimation.cluster import run_tasks
-from rtdjax.estimation.covariance import Estimate, levels_of
-from rtdjax.estimation.descent import descend_one
-from rtdjax.estimation.noise import NoiseCovariance
-from rtdjax.estimation.objective import Objective
-from rtdjax.estimation.result import Fit
-from rtdjax.estimation.search import Progress
+from rtdjax.fitting.result import Fit
 from rtdjax.numerics.devices import batch_size, sharded
 from rtdjax.numerics.program import program
+from rtdjax.problems.objective import Objective
+from rtdjax.search.descent import descend_one
+from rtdjax.search.rounds import Progress
+from rtdjax.uncertainty.covariance import Estimate, levels_of
+from rtdjax.uncertainty.noise import NoiseCovariance
 
 _STEPS = 16
 _READINGS_AT_ONCE = 2**16

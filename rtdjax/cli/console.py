@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from rtdjax.estimation.storage import strict, to_json
+from rtdjax.data.saved import strict, to_json
 
 # The arguments of this run; `main` sets them.
 typed: list[str] = []

@@ -12,8 +12,8 @@ from rtdjax.cli.options import Json, Plot, Reading, option, with_groups
 from rtdjax.cli.startup import use_cache
 from rtdjax.data.output import check_outputs, check_picture_name, csv_text, write_text
 from rtdjax.data.record import MOST_ROWS
+from rtdjax.data.saved import FORMAT, strict, to_json
 from rtdjax.errors import InputError
-from rtdjax.estimation.storage import FORMAT, strict, to_json
 
 _PANEL = "The simulation"
 
@@ -55,10 +55,10 @@ def simulate(
             time, np.zeros(len(time)), input=reading.input or "pulse", duration=reading.duration
         )
     else:
-        from rtdjax.data.reading import read_inlet
+        from rtdjax.reading.read import read_inlet
 
         record = read_inlet(file, **(reading.arguments() | {"inlet_file": None}))
-    from rtdjax.estimation.tracer_subject import simulate_record
+    from rtdjax.problems.tracer_subject import simulate_record
 
     response, record = simulate_record(parsed, record, engine)
     if record.input == "pulse" and record.duration is None and not response.any():

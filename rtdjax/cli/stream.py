@@ -12,11 +12,11 @@ from typing import Any
 
 from rtdjax.cli.console import tell
 from rtdjax.cli.options import Reading
-from rtdjax.data.log import Format
 from rtdjax.data.output import csv_text
-from rtdjax.data.stream import ROLES, LineReader
+from rtdjax.data.saved import strict
 from rtdjax.errors import InputError, check_choice, check_positive
-from rtdjax.estimation.storage import strict
+from rtdjax.reading.log import Format
+from rtdjax.reading.stream import ROLES, LineReader
 from rtdjax.tracking.recursion import Estimates
 from rtdjax.tracking.resampling import INFLUENCES
 from rtdjax.tracking.tracker import Tracker

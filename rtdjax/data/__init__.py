@@ -1,1 +1,1 @@
-"""Tracer records, and reading and cleaning the tables they come from. No JAX here."""
+"""Records and experiments, and cleaning them. No JAX."""

@@ -8,7 +8,7 @@ from rtdjax.report.numbers import number, table
 from rtdjax.report.text import section
 
 if TYPE_CHECKING:
-    from rtdjax.estimation.batch import Batch
+    from rtdjax.batches.batch import Batch
 
 
 def _cell(estimate: dict[str, Any] | None) -> str:

@@ -22,7 +22,7 @@ from rtdjax.report.plots import kinds_for, plot
 from rtdjax.report.text import headline_rows, note_lines, parameter_rows
 
 if TYPE_CHECKING:
-    from rtdjax.estimation.result import Fit
+    from rtdjax.fitting.result import Fit
 
 _CAPTIONS = {
     "fit": "The readings, the fit with its 95 % confidence band, and what is left over.",

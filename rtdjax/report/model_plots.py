@@ -13,7 +13,7 @@ from rtdjax.report.figures import ACCENT, FIT, INLET, SMALL, new_figure, tidy, t
 from rtdjax.simulation.tabulation import step_table
 
 if TYPE_CHECKING:
-    from rtdjax.estimation.result import Fit
+    from rtdjax.fitting.result import Fit
 
 
 def plot_network(result: "Fit", path: FilePath | None) -> Figure:

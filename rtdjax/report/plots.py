@@ -26,7 +26,7 @@ from rtdjax.report.numbers import in_a_line
 
 if TYPE_CHECKING:
     from rtdjax.analysis.deconvolution import Deconvolution
-    from rtdjax.estimation.result import Fit
+    from rtdjax.fitting.result import Fit
 
 
 def kinds_for(result: "Fit") -> list[str]:

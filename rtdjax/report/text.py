@@ -10,9 +10,9 @@ from rtdjax.errors import shorten
 from rtdjax.report.numbers import error_text, in_a_line, interval_text, number, table, value_text
 
 if TYPE_CHECKING:
-    from rtdjax.estimation.moment_method import MomentEstimate
-    from rtdjax.estimation.ranking import Ranking
-    from rtdjax.estimation.result import Fit
+    from rtdjax.fitting.ranking import Ranking
+    from rtdjax.fitting.result import Fit
+    from rtdjax.problems.moment_method import MomentEstimate
 
 WIDTH = 100
 _MEANINGS = {

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from rtdjax.batches.cluster import connected
 from rtdjax.data.output import FilePath, write_text
 from rtdjax.data.record import Record
+from rtdjax.data.saved import FORMAT, strict
 from rtdjax.errors import InputError, check_positive, check_whole
-from rtdjax.estimation.cluster import connected
-from rtdjax.estimation.problem import Bounds
-from rtdjax.estimation.ranking import Ranking, rank
-from rtdjax.estimation.result import Fit
-from rtdjax.estimation.search import Progress, Settings
-from rtdjax.estimation.storage import FORMAT, strict
-from rtdjax.estimation.tracer_test import settle_test
+from rtdjax.fitting.ranking import Ranking, rank
+from rtdjax.fitting.result import Fit
 from rtdjax.models.base import Element
 from rtdjax.models.compartments import compartment_table
 from rtdjax.models.expression import as_model
+from rtdjax.problems.injection import settle_test
+from rtdjax.problems.problem import Bounds
+from rtdjax.search.rounds import Progress, Settings
 from rtdjax.structure.exploration import CHOICE_PENALTY, Exploration
 from rtdjax.structure.trends import outline
 from rtdjax.structure.wiring import Kit

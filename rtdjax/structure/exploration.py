@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rtdjax.estimation.cluster import run_tasks
-from rtdjax.estimation.ranking import criterion, worth
-from rtdjax.estimation.search import Progress
+from rtdjax.batches.cluster import run_tasks
+from rtdjax.fitting.ranking import criterion, worth
 from rtdjax.numerics.inlet import SPIKE
+from rtdjax.search.rounds import Progress
 from rtdjax.structure.shapes import Shape, has_unmixed_path, is_needed, networks, sorted_form, variations
 from rtdjax.structure.workbench import Trial, Workbench
 

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rtdjax.estimation.objective import Values
 from rtdjax.models.base import Element, Model
 from rtdjax.models.elements import Bypass
 from rtdjax.models.networks import Parallel, Recycle, Series
@@ -27,6 +26,7 @@ from rtdjax.numerics.complex_math import complex_exp, reciprocal
 from rtdjax.numerics.inlet import SPIKE
 from rtdjax.numerics.inversion import invert, nodes_for
 from rtdjax.numerics.superposition import Superposition
+from rtdjax.problems.objective import Values
 from rtdjax.simulation.screen import Screen
 from rtdjax.structure.shapes import BYPASS, PARALLEL, RECYCLE, SERIES, Shape
 

@@ -9,28 +9,28 @@ import numpy as np
 from jaxtyping import Array
 
 from rtdjax.data.record import Record
-from rtdjax.estimation.covariance import estimate_errors
-from rtdjax.estimation.descent import descend_all
-from rtdjax.estimation.evolution import evolve
-from rtdjax.estimation.first_guesses import plausible_values
-from rtdjax.estimation.fitting import conclude
-from rtdjax.estimation.polish import FirstOrderPolisher, Polisher
-from rtdjax.estimation.problem import FLAT_COST, Problem, Weighted
-from rtdjax.estimation.refinement import Candidate
-from rtdjax.estimation.result import Fit
-from rtdjax.estimation.search import Optimum, Settings
-from rtdjax.estimation.space import Unknown
-from rtdjax.estimation.tracer_problem import TracerSetup
-from rtdjax.estimation.tracer_subject import TracerSubject
-from rtdjax.estimation.tracer_test import TracerTest
+from rtdjax.fitting.fit import conclude
+from rtdjax.fitting.result import Fit
 from rtdjax.models.base import Model
 from rtdjax.models.parameters import Declaration
 from rtdjax.numerics.inlet import ideal_inlet
 from rtdjax.numerics.program import program
+from rtdjax.problems.first_guesses import plausible_values
+from rtdjax.problems.injection import TracerTest
+from rtdjax.problems.problem import FLAT_COST, Problem, Weighted
+from rtdjax.problems.space import Unknown
+from rtdjax.problems.tracer_problem import TracerSetup
+from rtdjax.problems.tracer_subject import TracerSubject
+from rtdjax.search.descent import descend_all
+from rtdjax.search.evolution import evolve
+from rtdjax.search.polish import FirstOrderPolisher, Polisher
+from rtdjax.search.refinement import Candidate
+from rtdjax.search.rounds import Optimum, Settings
 from rtdjax.simulation.screen import Screen, screen
 from rtdjax.structure.shapes import PARALLEL, RECYCLE, Shape, sorted_form
 from rtdjax.structure.trends import outline
 from rtdjax.structure.wiring import Kit, WiredOutlet, Wiring
+from rtdjax.uncertainty.covariance import estimate_errors
 
 _ISLANDS = 6
 _MEMBERS = 6

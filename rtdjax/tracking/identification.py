@@ -9,9 +9,9 @@ from scipy.signal import butter, correlate, lfilter
 
 from rtdjax.data.signals import lag_one_of
 from rtdjax.errors import InputError, check_choice, check_whole
-from rtdjax.estimation.noise import NoiseCovariance, NoiseEstimator
 from rtdjax.tracking.arx import METHODS, Arx, Orders, Regression, lagged, mean_lag
 from rtdjax.tracking.resampling import Resampled
+from rtdjax.uncertainty.noise import NoiseCovariance, NoiseEstimator
 
 FEWEST_SAMPLES = 30
 # Orders are chosen, and the noise is described, on a stretch about this long.

@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 
 from rtdjax.data.output import FilePath, write_text
 from rtdjax.data.record import Record
+from rtdjax.data.saved import FORMAT, strict
 from rtdjax.data.signals import guess_hold
 from rtdjax.errors import InputError
-from rtdjax.estimation.covariance import Estimate
-from rtdjax.estimation.storage import FORMAT, strict
 from rtdjax.tracking.arx import Orders
 from rtdjax.tracking.identification import Identified, Method, identify
 from rtdjax.tracking.recursion import Estimates, Recursion, Rows, in_time
@@ -25,6 +24,7 @@ from rtdjax.tracking.resampling import (
     without_repeats,
 )
 from rtdjax.tracking.tracker import BLOCK, check_forgetting, hold_offset
+from rtdjax.uncertainty.covariance import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

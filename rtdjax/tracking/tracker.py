@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from rtdjax.data.output import FilePath, write_text
 from rtdjax.data.record import Record, as_column
+from rtdjax.data.saved import read_saved, strict
 from rtdjax.data.signals import HOLDS, guess_hold
 from rtdjax.data.throughput import check_forward_flow, held_through_gaps
 from rtdjax.errors import InputError, check_choice, check_positive, shorten
-from rtdjax.estimation.storage import read_saved, strict
 from rtdjax.tracking.arx import Orders
 from rtdjax.tracking.identification import Method, identify
 from rtdjax.tracking.recursion import Estimates, Recursion, Rows

@@ -1,0 +1,1 @@
+"""Many problems at once: in stacks, with a journal, on a cluster."""

@@ -1,0 +1,243 @@
+"""`fit_many`: one model for each of many records."""
+
+import dataclasses
+import inspect
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rtdjax.batches.cluster import connected, run_tasks
+from rtdjax.batches.job import Entry, Job
+from rtdjax.batches.journal import Journal
+from rtdjax.data.output import FilePath, csv_text, write_text
+from rtdjax.data.record import Record
+from rtdjax.data.saved import FORMAT
+from rtdjax.errors import InputError, check_choice, unknown
+from rtdjax.fitting.fit import fit
+from rtdjax.fitting.result import Fit
+from rtdjax.models.base import Model
+from rtdjax.models.expression import as_model
+from rtdjax.search.rounds import Progress, Settings
+from rtdjax.uncertainty.covariance import NOISE_MODELS
+
+# So many records or readings are in memory at once, and so many in one task.
+_WINDOW = 4096, 2**21
+_TASK = 256, 2**17
+_FINISHED_AT_ONCE = 4
+
+
+class Batch(Sequence[Fit]):
+    """The fits of many records, in their order. `batch[i]` is a whole `Fit`, made when it is asked for.
+
+    `values`, `sum_of_squares` and `textbook_errors` are at hand, with NaN for a record in `failures`.
+    `table`, `to_dict` and printing give the errors and warnings of whole fits, and take their time once.
+    """
+
+    def __init__(
+        self, job: Job, sources: list[Any], reading: Mapping[str, Any], entries: list[Entry]
+    ) -> None:
+        self._job, self._sources, self._reading, self._entries = job, sources, reading, entries
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[place] for place in range(len(self))[index]]
+        if "error" in (entry := self._entries[index]):
+            raise InputError(f"{self.names[index]} was not fitted. {entry['error']}")
+        return self._job.whole_fit(_record_of(self._sources[index], self._reading), entry)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the files, or else the records' numbers from 1."""
+        paths = (next(iter(one.sources), "") if isinstance(one, Record) else one for one in self._sources)
+        return [
+            os.fspath(path) if path and isinstance(path, str | os.PathLike) else str(n)
+            for n, path in enumerate(paths, 1)
+        ]
+
+    @property
+    def failures(self) -> dict[int, str]:
+        """Why a record could not be read or fitted, by its index."""
+        return {place: entry["error"] for place, entry in enumerate(self._entries) if "error" in entry}
+
+    def _by_parameter(self, key: str) -> dict[str, np.ndarray]:
+        names = dict.fromkeys(name for entry in self._entries for name in entry.get(key, ()))
+        return {
+            name: np.array([entry.get(key, {}).get(name, np.nan) for entry in self._entries])
+            for name in names
+        }
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        return self._by_parameter("values")
+
+    @property
+    def textbook_errors(self) -> dict[str, np.ndarray]:
+        """Gauss-Newton standard errors for white noise. They are too small where residuals are correlated."""
+        return self._by_parameter("errors")
+
+    @property
+    def sum_of_squares(self) -> np.ndarray:
+        return np.array([entry.get("sum_of_squares", np.nan) for entry in self._entries])
+
+    @property
+    def converged(self) -> np.ndarray:
+        return np.array([entry.get("converged", False) for entry in self._entries])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Under "results", for each record its "file" and either its fit or an "error"."""
+        for place, entry in enumerate(self._entries):
+            if not entry.keys() & {"fit", "error"}:
+                self._entries[place] = self._job.finished(
+                    _record_of(self._sources[place], self._reading), entry
+                )
+        rows = zip(self.names, self._entries, strict=True)
+        return {
+            "format": FORMAT,
+            "results": [{"file": name} | (entry.get("fit") or entry) for name, entry in rows],
+        }
+
+    def table(self) -> dict[str, list[Any]]:
+        """Columns with a row for each record, as `pandas.DataFrame` takes them."""
+        rows = []
+        for one in self.to_dict()["results"]:
+            row = {key: one.get(key) for key in ("file", "model", "n_samples", "rmse", "converged")}
+            for name, estimate in (
+                {"mean_residence_time": one.get("mean_residence_time")} | one.get("parameters", {})
+            ).items():
+                row |= {
+                    name: estimate and estimate["value"],
+                    f"{name}_stderr": estimate and estimate["stderr"],
+                }
+            rows.append(row | {"warnings": " ".join(one.get("warnings", ())), "error": one.get("error", "")})
+        names = sorted(
+            dict.fromkeys(name for row in rows for name in row),
+            key=lambda name: name in ("warnings", "error"),
+        )
+        return {name: [row.get(name) for row in rows] for name in names}
+
+    def save_table(self, path: FilePath) -> None:
+        write_text(path, csv_text(self.table()), self.names)
+
+    def __str__(self) -> str:
+        from rtdjax.report.batch_text import batch_text
+
+        return batch_text(self)
+
+
+def fit_many(
+    model: Model | str | None,
+    records: Iterable[Record | FilePath],
+    *,
+    reading: Mapping[str, Any] | None = None,
+    diagnose: bool = False,
+    resume: FilePath | None = None,
+    cluster: Any = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Batch:
+    """Fit each record on its own, as vectorised work in bounded memory. A bad one does not stop the rest.
+
+    Args:
+        model: A flow model. None takes for each record the best that `compare` finds.
+        records: Of any lengths, or paths to read with the `reading` options of `read`.
+        diagnose: Work out the errors and warnings of whole fits now, rather than when asked for.
+        resume: A journal of finished records, which a later call with the same one does not fit again.
+        cluster: A Dask client or a scheduler's address.
+        progress, options: As in `fit`. `search="none"` refines moment estimates only.
+    """
+    if isinstance(records, Record | str | os.PathLike):
+        raise InputError("fit_many takes a list of records or files. For one, use rtdjax.fit.")
+    job = Job(None if model is None else as_model(model), _checked(model, options))
+    sources, reading, journal = list(records), reading or {}, None if resume is None else Journal(resume)
+    entries: list[Any] = [None] * len(sources)
+
+    def readable() -> Iterator[tuple[int, Record]]:
+        for place, source in enumerate(sources):
+            try:
+                record = _record_of(source, reading)
+            except InputError as error:
+                entries[place] = {"error": str(error)}
+                continue
+            entries[place] = journal and journal.entries.get(job.key(record))
+            if entries[place] is None:
+                yield place, record
+
+    def keep(part: list[tuple[int, Record]], found: list[Any]) -> None:
+        for (place, _), entry in zip(part, found, strict=True):
+            entries[place] = entry
+        if journal is not None:
+            journal.add({job.key(record): entries[place] for place, record in part})
+        if progress is not None:
+            done = sum(entry is not None for entry in entries)
+            progress(done / len(entries), f"{done} of {len(entries)} records")
+
+    with connected(cluster) as client:
+        for window in _portions(readable(), *_WINDOW):
+            parts, left = list(_portions(sorted(window, key=lambda pair: len(pair[1])), *_TASK)), []
+            tasks = [(job, [record for _, record in part]) for part in parts]
+            for part, found in zip(parts, run_tasks(Job.searched, tasks, client), strict=True):
+                pairs = list(zip(part, found, strict=True))
+                left += [pair for pair in pairs if diagnose or pair[1] is None]
+                if done := [pair for pair in pairs if not diagnose and pair[1] is not None]:
+                    keep(*map(list, zip(*done, strict=True)))  # type: ignore
+            shares = [
+                left[first : first + _FINISHED_AT_ONCE] for first in range(0, len(left), _FINISHED_AT_ONCE)
+            ]
+            for share, found in zip(
+                shares, run_tasks(_finish, [(job, share) for share in shares], client), strict=True
+            ):
+                keep([pair for pair, _ in share], found)
+    return Batch(job, sources, reading, entries)
+
+
+def _finish(job: Job, share: list[tuple[tuple[int, Record], Entry | None]]) -> list[Entry]:
+    return [job.finished(record, entry) for (_, record), entry in share]
+
+
+def _record_of(source: Any, reading: Mapping[str, Any]) -> Record:
+    if isinstance(source, Record):
+        return source
+    from rtdjax.reading.read import read
+
+    return read(source, **reading)
+
+
+def _portions(
+    records: Iterable[tuple[int, Record]], most: int, most_readings: int
+) -> Iterator[list[tuple[int, Record]]]:
+    portion, readings = [], 0
+    for pair in records:
+        portion.append(pair)
+        readings += len(pair[1])
+        if len(portion) == most or readings >= most_readings:
+            yield portion
+            portion, readings = [], 0
+    if portion:
+        yield portion
+
+
+def _checked(model: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The options that are not at their defaults. A mistake in them is not the fault of any record."""
+    defaults = {
+        name: own.default
+        for name, own in inspect.signature(fit).parameters.items()
+        if own.kind == own.KEYWORD_ONLY
+    }
+    valid = [name for name in defaults if name not in ("weights", "separate", "progress")]
+    for name in options:
+        check_choice("option", name, valid)
+    options = {name: value for name, value in options.items() if value not in (defaults[name], None, {}, [])}
+    Settings(
+        **{field.name: options[field.name] for field in dataclasses.fields(Settings) if field.name in options}
+    )
+    check_choice("noise model", options.get("noise", "auto"), NOISE_MODELS)
+    if model is not None and "tie" not in options:
+        names = [*as_model(model).parameters, "gain", "baseline"]
+        for name in {*options.get("fix", ()), *options.get("bounds", ())} - set(names):
+            raise unknown("parameter", name, names)
+    return options

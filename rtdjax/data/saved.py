@@ -1,0 +1,45 @@
+"""Strict JSON with a format number, as results and tracker states are saved."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from rtdjax.errors import InputError
+
+FORMAT = 1
+
+
+def strict(value: Any) -> Any:
+    """Plain Python values only, with None for numbers that JSON cannot hold."""
+    if isinstance(value, dict):
+        return {str(key): strict(item) for key, item in value.items()}
+    if hasattr(value, "_asdict"):
+        return strict(value._asdict())
+    if hasattr(value, "tolist"):
+        return strict(value.tolist())
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(value: dict[str, Any]) -> str:
+    return json.dumps(value, indent=2, allow_nan=False)
+
+
+def read_saved(path: str | os.PathLike[str], newest: int) -> dict[str, Any]:
+    """JSON with a format number that this version knows."""
+    try:
+        saved = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot open {path}: {error.strerror}.") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} is not JSON, or is cut short. Give a file that rtdjax saved.") from None
+    if not isinstance(saved, dict) or type(saved.get("format")) is not int or saved["format"] < 1:
+        raise InputError(f"{path} is not a saved rtdjax result: it has no format number.")
+    if saved["format"] > newest:
+        raise InputError(
+            f"{path} has format {saved['format']}, and this rtdjax reads up to {newest}. Upgrade rtdjax."
+        )
+    return saved

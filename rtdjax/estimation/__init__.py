@@ -1,1 +1,0 @@
-"""From a model and a record to parameters and their errors."""

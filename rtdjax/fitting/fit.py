@@ -1,0 +1,207 @@
+"""`fit`: from a model and data to a result, with no starting guess."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtdjax.errors import InputError, check_choice
+from rtdjax.fitting.result import Fit
+from rtdjax.problems.linearity import with_linear_parameters
+from rtdjax.problems.problem import Bounds, Problem, Trace
+from rtdjax.problems.subject import Subject
+from rtdjax.problems.subjects import make_subject
+from rtdjax.search.genetic import Genetic
+from rtdjax.search.polish import Polisher
+from rtdjax.search.robust import check_loss, make_robust
+from rtdjax.search.rounds import Optimum, Progress, Settings
+from rtdjax.search.rounds import search as global_search
+from rtdjax.simulation.engines import Diffrax, as_engine
+from rtdjax.uncertainty.assessment import Assessment, assess
+from rtdjax.uncertainty.covariance import NOISE_MODELS
+from rtdjax.uncertainty.diagnosis import diagnose, listed, noise_sentence
+from rtdjax.version import __version__
+
+
+class Solved(NamedTuple):
+    """What later analysis of a fit needs beyond its result."""
+
+    problem: Problem
+    polisher: Polisher
+    assessment: Assessment
+    traces: tuple[Trace, ...]
+
+
+def fit(
+    model: Any,
+    record: Any,
+    *,
+    fix: Mapping[str, Any] | None = None,
+    bounds: Bounds | None = None,
+    order: Sequence[tuple[str, str]] = (),
+    weights: Any = None,
+    separate: Sequence[str] | None = None,
+    tie: Mapping[str, Callable[..., Any]] | None = None,
+    loss: str = "squares",
+    loss_scale: float | None = None,
+    seed: int = 0,
+    engine: str | Diffrax = "auto",
+    search: str | Genetic = "de",
+    refine: str = "levenberg-marquardt",
+    effort: int = 1,
+    max_steps: int = 200,
+    noise: str = "auto",
+    reference_flow: float | None = None,
+    level: str = "clock",
+    mass: float | None = None,
+    progress: Progress | None = None,
+) -> Fit:
+    """Fit a model to a record by least squares. Values in the model are hints; none is needed.
+
+    Args:
+        model: A flow model, an expression such as "delay >> tanks", an `ODE`, or a function.
+        record: A `Record` or an `Experiment`, or a list of them to fit together.
+        fix: Values to hold, by name; "gain" and "baseline" are parameters too. A list holds
+            one value for each experiment.
+        bounds: (low, high) by name, with None for an open side.
+        order: Pairs of names (smaller, larger).
+        weights: One for each row, multiplying its squared residual: 1/variance, up to a factor.
+        separate: Parameters that each experiment has of its own; by default gain and baseline.
+        tie: Parameters that are functions of others, named by the functions' arguments.
+        loss: "squares", or "huber", "soft_l1" or "cauchy" to let wild readings count less.
+        loss_scale: The noise level for those losses; by default estimated from the residuals.
+        seed: The same seed gives the same result.
+        engine: "auto", "diffrax", or a `Diffrax` with settings.
+        search: "de" for differential evolution, "genetic" or a `Genetic` for Patel's algorithm, or "none"
+            to refine hints and moments only.
+        refine: "levenberg-marquardt", "bfgs" or "lbfgs".
+        effort: Multiplies the rounds of the global search.
+        max_steps: For each refinement.
+        noise: "auto" corrects the errors for correlated or level-dependent noise; "white" does not.
+        reference_flow: The flow at which times are reported; the record's mean by default.
+        level: "clock" lets every part swell with the record's volume. "balance" is a pipe of fixed
+            volume into a tank, by its true volume balance; the flow is the inflow.
+        mass: The injected mass, for the tracer recovery.
+        progress: Called with the share of the work done and a few words.
+    """
+    settings, chosen = Settings(seed, search, refine, max_steps, effort), as_engine(engine)
+    check_choice("noise model", noise, NOISE_MODELS)
+    check_choice("level", level, ("clock", "balance"))
+    check_loss(loss, loss_scale)
+    given = {
+        "engine": chosen,
+        "weights": weights,
+        "reference_flow": reference_flow,
+        "mass": mass,
+        "level": level,
+    }
+    subject, fixed = make_subject(model, record, dict(fix or {}), separate, tie, **given)
+    options = dataclasses.asdict(settings) | {
+        "fix": fixed,
+        "bounds": dict(bounds or {}),
+        "order": list(order),
+    }
+    options |= {"engine": "auto" if chosen is None else "diffrax", "noise": noise, "mass": mass}
+    options |= {"loss": loss, "loss_scale": loss_scale, "level": level}
+
+    polisher, optimum = _optimise(subject, options, settings, progress)
+    if (stiff := subject.stiffer(optimum and _values_at(polisher, optimum))) is not None:
+        subject, (polisher, optimum) = stiff, _optimise(stiff, options, settings, progress)
+    if optimum is None:
+        raise InputError(
+            "The model could not be simulated for any candidate. Check its equations, its initial state, "
+            "its fixed values and its bounds."
+        )
+    if final := subject.final_problem(_values_at(polisher, optimum), chosen):
+        if progress is not None:
+            progress(0.8, "refining with Diffrax")
+        polisher = polisher.on(dataclasses.replace(polisher.problem, misfit=final.misfit))
+        start = polisher.descend(optimum.best.unit)
+        if not np.isfinite(start.cost):
+            raise InputError(
+                "Diffrax could not solve this model. Loosen its tolerance, or use the default engine."
+            )
+        optimum = Optimum(*polisher.polish(start), optimum.others)
+    if polisher.problem.may_be_linear and (
+        linear := [u.name for u in polisher.problem.unknowns if u.is_linear and not u.is_fixed]
+    ):
+        subject.steps += (f"Solved directly for {listed(linear)}, in which the model is linear.",)
+    if loss != "squares":
+        polisher, optimum, said = make_robust(polisher, optimum, loss, loss_scale)
+        subject.steps += (said,)
+    return conclude(subject, polisher, optimum, options)
+
+
+def posed(subject: Subject, options: Mapping[str, Any]) -> Problem:
+    """The subject's problem under the user's constraints."""
+    problem = subject.problem().constrained(options["fix"], options["bounds"], options["order"])
+    _check_informative(problem)
+    return with_linear_parameters(problem).with_ranges()
+
+
+def _optimise(
+    subject: Subject, options: Mapping[str, Any], settings: Settings, progress: Progress | None
+) -> tuple[Polisher, Optimum | None]:
+    polisher = Polisher(posed(subject, options), settings.refine, settings.max_steps)
+    return polisher, global_search(polisher, settings, progress)
+
+
+def _values_at(polisher: Polisher, optimum: Optimum) -> dict[str, float]:
+    names = (u.name for u in polisher.problem.in_solving_order)
+    return dict(zip(names, optimum.curvature.values, strict=True))
+
+
+def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: dict[str, Any]) -> Fit:
+    """The result at an optimum."""
+    problem = polisher.problem
+    assessment = assess(problem, polisher, optimum, options["noise"] == "auto")
+    errors, weighted = assessment.errors, assessment.optimum.curvature.residuals
+    traces = problem.traces(weighted)
+    plain = np.concatenate([trace.measured - trace.fitted for trace in traces])
+    noise_steps = (
+        noise_sentence(s.name, noise) for s, noise in zip(problem.series, errors.noise, strict=True)
+    )
+    result = Fit(
+        parameters={
+            name: one
+            for name, one in assessment.estimates.items()
+            if not (problem.by_place and name[0] == "_")
+        },
+        mean_residence_time=None,
+        rmse=float(np.sqrt(np.mean(plain**2))),
+        n_samples=len(plain),
+        converged=bool(optimum.converged),
+        warnings=(*subject.warnings, *diagnose(problem, assessment)),
+        steps=(*subject.steps, *filter(None, noise_steps)),
+        notes=subject.notes,
+        sum_of_squares=float(weighted @ weighted),
+        r_squared=1 - float(weighted @ weighted) / problem.spread,
+        log_likelihood=errors.log_likelihood
+        + sum(float(np.log(s.root_weights).sum()) for s in problem.series),
+        effective_samples=len(plain) / errors.inflation,
+        noise=errors.noise,
+        recovery=None,
+        options=options,
+        version=__version__,
+        data_hash=subject.fingerprint(),
+        _covariances={
+            "reported": errors.reported,
+            "hessian": errors.hessian,
+            "gauss_newton": errors.gauss_newton,
+        },
+        _subject=subject,
+        _solved=Solved(problem, polisher, assessment, traces),
+    )
+    return subject.completed(result)
+
+
+def _check_informative(problem: Problem) -> None:
+    if problem.spread == 0:
+        raise InputError("The readings are flat, so there is nothing to fit. Check the outputs.")
+    free, readings = sum(not u.is_fixed for u in problem.unknowns), len(problem.rows)
+    if readings <= free:
+        raise InputError(
+            f"The record is too short: {readings} readings cannot give {free} parameters and their errors. "
+            "Fix some parameters, or choose a simpler model."
+        )

@@ -1,0 +1,146 @@
+"""Results as versioned JSON. The format is described in docs/results.md."""
+
+import dataclasses
+import math
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rtdjax.data.output import write_text
+from rtdjax.data.record import Note
+from rtdjax.data.saved import FORMAT, read_saved, strict, to_json
+from rtdjax.errors import InputError, shorten
+
+if TYPE_CHECKING:
+    from rtdjax.fitting.result import Fit
+    from rtdjax.problems.subject import Subject
+    from rtdjax.uncertainty.covariance import Estimate
+
+_PLAIN = (
+    "rmse",
+    "n_samples",
+    "converged",
+    "sum_of_squares",
+    "r_squared",
+    "log_likelihood",
+    "effective_samples",
+)
+
+
+def to_dict(result: "Fit") -> dict[str, Any]:
+    subject, plain = result._subject, result.standard_errors("hessian")
+    return strict(
+        {
+            "format": FORMAT,
+            "version": result.version,
+            "model": subject.describe(result.values, 10),
+            **{name: getattr(result, name) for name in _PLAIN},
+            "parameters": {
+                name: estimate._asdict() | {"stderr_hessian": plain.get(name, 0.0)}
+                for name, estimate in result.parameters.items()
+            },
+            "mean_residence_time": result.mean_residence_time,
+            "recovery": result.recovery,
+            "aic": result.aic,
+            "bic": result.bic,
+            "warnings": result.warnings,
+            "steps": result.steps,
+            "notes": result.notes,
+            "time_unit": subject.time_unit,
+            "test": subject.to_dict(),
+            **({"experiments": each} if (each := subject.experiments(result.values)) else {}),
+            "options": result.options,
+            "data": {"sources": subject.sources, "sha256": result.data_hash},
+            "noise": [dataclasses.asdict(noise) for noise in result.noise],
+            "covariance": {kind: dataclasses.asdict(one) for kind, one in result._covariances.items()},
+        }
+    )
+
+
+def save(result: "Fit", path: str | os.PathLike[str]) -> None:
+    write_text(path, to_json(result.to_dict()) + "\n", inputs=result._subject.sources)
+
+
+def load(path: str | os.PathLike[str], model: Any = None) -> "Fit":
+    """Open a result written by `Fit.save` or `rtdjax fit --json`.
+
+    A saved result holds no code. Import your own elements first, and pass an ODE model as `model`.
+    """
+    saved = read_saved(path, FORMAT)
+    try:
+        return _from_dict(saved, model)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{path} is not a whole saved fit (missing or damaged: {shorten(error)}). Fit again."
+        ) from None
+
+
+def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
+    from rtdjax.fitting.result import Fit
+    from rtdjax.uncertainty.covariance import Covariance
+    from rtdjax.uncertainty.noise import Noise
+
+    def covariance(entry: dict[str, Any]) -> Covariance:
+        count = len(entry["names"])
+        shapes = {"matrix": (count,), "scales": (), "unseen": (count,), "doubts": (2, count, count)}
+        arrays = {
+            key: np.array(entry[key], dtype=float).reshape(len(entry[key]), *shape)
+            for key, shape in shapes.items()
+        }
+        return Covariance(names=tuple(entry["names"]), freedom=entry["freedom"], **arrays)
+
+    subject = _subject(saved, model)
+    subject.time_unit, subject.sources = saved["time_unit"], tuple(saved["data"]["sources"])
+    result = Fit(
+        **{name: math.nan if saved[name] is None else saved[name] for name in _PLAIN},  # type: ignore
+        parameters={name: _estimate(entry) for name, entry in saved["parameters"].items()},
+        mean_residence_time=saved["mean_residence_time"] and _estimate(saved["mean_residence_time"]),
+        recovery=saved["recovery"] and _estimate(saved["recovery"]),
+        warnings=tuple(saved["warnings"]),
+        steps=tuple(saved["steps"]),
+        notes=tuple(Note(**note) for note in saved["notes"]),
+        noise=tuple(Noise(**noise) for noise in saved["noise"]),
+        options=saved["options"],
+        version=saved["version"],
+        data_hash=saved["data"]["sha256"],
+        _covariances={kind: covariance(entry) for kind, entry in saved["covariance"].items()},
+        _subject=subject,
+    )
+    subject.describe(result.values, 4)  # fails on a missing parameter
+    return result
+
+
+def _estimate(entry: dict[str, Any]) -> "Estimate":
+    from rtdjax.uncertainty.covariance import Estimate
+
+    missing = {"value": math.inf, "stderr": math.inf, "low": -math.inf, "high": math.inf}
+    numbers = {key: instead if entry[key] is None else float(entry[key]) for key, instead in missing.items()}
+    return Estimate(**numbers, fixed=bool(entry["fixed"]))
+
+
+def _subject(saved: dict[str, Any], model: Any) -> "Subject":
+    from rtdjax.models.expression import as_model
+    from rtdjax.problems.equation_subject import EquationSubject
+    from rtdjax.problems.injection import TracerTest
+    from rtdjax.problems.joint_subject import JointSubject, SavedLinks
+    from rtdjax.problems.tracer_subject import TracerSubject
+    from rtdjax.simulation.engines import Diffrax
+
+    test = saved["test"]
+    if test["kind"] == "joint":
+        tied = tuple(tuple(one["tied"].items()) for one in saved["experiments"])
+        parts = [_subject(one, model) for one in saved["experiments"]]
+        return JointSubject(parts, SavedLinks(frozenset(test["separate"]), (), tied), test["alone"])
+    if test["kind"] == "equations":
+        subject = EquationSubject(model, None, Diffrax(solver=test["solver"]), test)
+        if subject.saved["parameters"] != test["parameters"]:
+            raise InputError(
+                f"The result was saved with a model whose parameters are {', '.join(test['parameters'])}. "
+                "Give that model."
+            )
+        return subject
+    arguments = {key: value for key, value in test.items() if key != "kind"}
+    return TracerSubject(as_model(saved["model"] if model is None else model), TracerTest(**arguments), None)

@@ -1,0 +1,1 @@
+"""A model, its data and the constraints, as residuals that JAX can differentiate."""

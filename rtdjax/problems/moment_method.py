@@ -1,0 +1,258 @@
+"""The method of moments: mean, variance and shape straight from the curve, with no model."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtdjax.data.record import Record
+from rtdjax.data.signals import (
+    count_crossings,
+    end_count,
+    end_levels,
+    guess_input,
+    noise_level,
+    running_median,
+)
+from rtdjax.errors import InputError
+from rtdjax.problems.injection import settle_test
+from rtdjax.problems.matching import matching_parameters
+
+_CUT_OFF = 0.005
+
+
+@dataclasses.dataclass(frozen=True)
+class MomentEstimate:
+    """Moments of the residence-time distribution, and the parameters of models that share them.
+
+    `area` is the area of a pulse above the baseline, or the height of a step. `recovery` is the
+    share of the injected mass that came out. The kurtosis is the excess.
+    """
+
+    mean: float
+    variance: float
+    skewness: float
+    kurtosis: float
+    area: float
+    baseline: float
+    recovery: float | None
+    models: dict[str, dict[str, float]]
+    steps: tuple[str, ...]
+    warnings: tuple[str, ...]
+    time_unit: str = ""
+
+    def to_dict(self) -> dict[str, Any]:
+        from rtdjax.data.saved import FORMAT, strict
+
+        return strict({"format": FORMAT, **dataclasses.asdict(self)})
+
+    def __str__(self) -> str:
+        from rtdjax.report.text import moments_text
+
+        return moments_text(self)
+
+
+class _Curve(NamedTuple):
+    cumulants: np.ndarray
+    area: float
+    baseline: float
+    steps: list[str]
+    warnings: list[str]
+
+
+def moments(
+    record: Record, *, baseline: float | None = None, extrapolate: bool = False, mass: float | None = None
+) -> MomentEstimate:
+    """Moments by the trapezoidal rule, less those of the inlet.
+
+    `extrapolate` continues a cut-off tail exponentially. With the injected `mass` and the
+    record's flow, the result has the tracer recovery.
+    """
+    test, record = settle_test(record)
+    time, values = record.outlet_samples()
+    if len(time) < 4 or np.ptp(values) == 0:
+        raise InputError("Moments need at least 4 outlet readings that are not all the same.")
+    kind, inlet, baseline = test.input, None, record.baseline if baseline is None else baseline
+    if kind == "measured":
+        inlet_time, inlet_values = record.inlet_samples()
+        kind = _single_event(inlet_time, inlet_values)
+        inlet = _curve(
+            "inlet", test.on_clock(record, inlet_time), inlet_values, kind, record.baseline, extrapolate
+        )
+    time = test.on_clock(record, time)
+    outlet = _curve("outlet", time, values, kind, baseline, extrapolate, None if inlet else 0.0)
+    cumulants = outlet.cumulants - (0 if inlet is None else inlet.cumulants)
+    if test.duration is not None:
+        length = test.on_clock(record, np.array([test.duration]))[0]
+        cumulants = cumulants - (length / 2, length**2 / 12, 0, -(length**4) / 120)
+    curves = [outlet] if inlet is None else [outlet, inlet]
+    warnings = [*record.warnings, *(warning for curve in curves for warning in curve.warnings)]
+    mean, variance, third, fourth = map(float, cumulants)
+    if mean <= 0 or variance <= 0:
+        warnings.append(
+            "The mean or variance is not above zero, so noise, the baseline or the start swamps the moments. "
+            "Check --start and --baseline, or fit a model instead."
+        )
+    spread = variance if variance > 0 else np.nan
+    if fourth / spread**2 < third**2 / spread**3 - 2:  # Pearson's bound holds for every distribution
+        third = fourth = np.nan
+        warnings.append(
+            "Noise in the tails swamps the skewness and kurtosis, so they are left out. Fit a model for them."
+        )
+    return MomentEstimate(
+        mean,
+        variance,
+        third / spread**1.5,
+        fourth / spread**2,
+        outlet.area,
+        outlet.baseline,
+        None if mass is None else recovery(outlet.area, test.reference_flow, mass, kind),
+        {name: dict(own) for name, own in matching_parameters(mean, variance).items()},
+        (*record.steps, *(step for curve in curves for step in curve.steps)),
+        tuple(warnings),
+        record.time_unit,
+    )
+
+
+def recovery(area: float, flow: float | None, mass: float, kind: str) -> float:
+    """The share of the injected mass under a pulse's curve, at the reference flow."""
+    if flow is None or kind != "pulse" or not 0 < mass < np.inf:
+        raise InputError(
+            "Tracer recovery needs a pulse, a --mass above zero and the --flow (a number or a column), "
+            "in units in which concentration × flow × time is that mass."
+        )
+    return area * flow / mass
+
+
+def _single_event(time: np.ndarray, inlet: np.ndarray) -> str:
+    if count_crossings(inlet) not in (1, 2):
+        raise InputError(
+            "Moments need one pulse or one step at the inlet, and this inlet is neither. "
+            "Pick one event with --window, or fit a model instead."
+        )
+    return "pulse" if guess_input(time, inlet)[0] == "pulse" else "step"
+
+
+def pulse_baseline(time: np.ndarray, values: np.ndarray, start: float | None) -> tuple[float, str]:
+    """The level without tracer, and where it was taken from."""
+    first, last = end_levels(values)
+    height, noise = np.ptp(values), noise_level(values) if len(values) >= 30 else 0.0
+    if start is not None and np.sum(time < start) >= 2:
+        return float(np.mean(values[time < start])), "the readings before the start"
+    tolerance = max(5 * noise, 0.002 * height)
+    at_rest = np.ptp(values[:3]) <= tolerance or (start is not None and time[0] <= start)
+    if at_rest and abs(first - last) < 0.8 * height:
+        return first, "the first readings"
+    ending = values[-max(3, 3 * end_count(values)) :]
+    if abs(ending[: len(ending) // 2].mean() - ending[len(ending) // 2 :].mean()) <= max(
+        noise, 0.001 * height
+    ):
+        return last, "the last readings"
+    return 0.0, "nothing better: the curve is never at rest"
+
+
+def _curve(
+    name: str,
+    time: np.ndarray,
+    values: np.ndarray,
+    kind: str,
+    baseline: float | None,
+    extrapolate: bool,
+    start: float | None = None,
+) -> _Curve:
+    steps, warnings = [], []
+    first, last = end_levels(values)
+    if baseline is None:
+        ends = (last, "the last readings") if kind == "washout" else (first, "the first readings")
+        baseline, source = pulse_baseline(time, values, start) if kind == "pulse" else ends
+        steps.append(f"Took the {name}'s baseline, {baseline:.6g}, from {source} (--baseline).")
+    if start is not None:
+        time, values = time[time >= start], values[time >= start]
+        if len(time) < 4:
+            raise InputError("Fewer than 4 readings lie after the start. Check --start.")
+    if kind == "pulse":
+        end, (time, excess) = time[-1], _above_noise(time, values - baseline, name == "inlet")
+        if len(time) < len(values):
+            steps.append(f"Integrated the {name} from {time[0]:g} to {time[-1]:g}; the rest is baseline.")
+        left = float(np.mean(excess[-end_count(excess) :]) / excess[np.argmax(np.abs(excess))])
+        unfinished = time[-1] == end and abs(last - baseline) > (
+            noise_level(values) if len(values) >= 30 else 0
+        )
+        if extrapolate and unfinished and left > 0:
+            time, excess, added = _with_tail(name, time, excess)
+            steps.append(f"Continued the {name}'s tail exponentially, which adds {added:.1%} of the area.")
+        elif unfinished and left > _CUT_OFF:
+            warnings.append(
+                f"The tail is cut off: the {name} ends at {left:.1%} of its peak, so the mean and above all "
+                "the variance are too low. Record for longer, give --extrapolate, or fit a model."
+            )
+        gaps = np.diff(time)
+        points, masses = time, excess * (np.pad(gaps, (0, 1)) + np.pad(gaps, (1, 0))) / 2
+    else:
+        before, after = (first, baseline) if kind == "washout" else (baseline, last)
+        shortly_before = np.interp(time[-1] - np.ptp(time) / 10, time, _smooth(values))
+        if abs(last - shortly_before) > max(_CUT_OFF * abs(after - before), 2 * noise_level(values)):
+            warnings.append(
+                f"The tail is cut off: the {name} is still moving at the end, so the mean and variance are "
+                "too low. Record for longer, or fit a model."
+            )
+        # Three Gauss points to an interval give the moments of a curve that is straight between samples.
+        nodes, shares = np.polynomial.legendre.leggauss(3)
+        edges, levels = np.r_[time[0], time, time[-1]], np.r_[before, values, after]
+        points = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
+        masses = np.outer(np.diff(levels), shares / 2).ravel() * (-1 if kind == "washout" else 1)
+    area = float(masses.sum())
+    if area == 0:
+        raise InputError(
+            f"The {name} has no area above its baseline of {baseline:g}. Check --baseline and --input."
+        )
+    mean = masses @ points / area
+    second, third, fourth = (masses @ (points - mean) ** power / area for power in (2, 3, 4))
+    return _Curve(
+        np.array([mean, second, third, fourth - 3 * second**2]), area, float(baseline), steps, warnings
+    )
+
+
+def _smooth(values: np.ndarray) -> np.ndarray:
+    return running_median(values, 5) if len(values) >= 60 else values
+
+
+def _above_noise(time: np.ndarray, excess: np.ndarray, is_inlet: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Without the long stretches of mere noise at either end, which would swamp the variance.
+
+    An inlet is one compact pulse. An outlet may hold much of its tracer in a low, late hump.
+    """
+    if len(time) < 100:
+        return time, excess
+    smooth = running_median(excess, 9) * np.sign(excess[np.argmax(np.abs(excess))])
+    clear = np.flatnonzero(smooth > max(4 * noise_level(excess), (0.05 if is_inlet else 0.01) * smooth.max()))
+    if clear.size == 0:
+        return time, excess
+    margin, back = clear[-1] - clear[0], np.flatnonzero(smooth <= 0)
+    first = max(back[back < clear[0]].max(initial=0) - margin // 10, 0)
+    last = back[back > clear[-1]].min(initial=len(time)) + margin // 2 + 1
+    kept = np.trapezoid(excess[first:last], time[first:last])
+    if not is_inlet and np.trapezoid(excess[last:], time[last:]) / kept > 0.05:
+        last = len(time)
+    return time[first:last], excess[first:last]
+
+
+def _with_tail(name: str, time: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    peak = int(np.argmax(np.abs(excess)))
+    sign = np.sign(excess[peak])
+    tail = (time >= time[-1] - (time[-1] - time[peak]) / 3) | (
+        np.arange(len(time)) >= max(len(time) - 3, peak)
+    )
+    tail &= sign * excess > 0
+    slope = level = 0.0
+    if len(np.unique(time[tail])) >= 3:
+        slope, level = np.polyfit(
+            time[tail] - time[-1], np.log(sign * excess[tail]), 1, w=np.abs(excess[tail])
+        )
+    if slope >= 0:
+        raise InputError(
+            f"The {name} is not falling at its end, so its tail cannot be continued. Fit a model instead."
+        )
+    later = np.linspace(0, 40, 4001)[1:] / -slope
+    longer, extended = np.r_[time, time[-1] + later], np.r_[excess, sign * np.exp(level + slope * later)]
+    return longer, extended, float(1 - np.trapezoid(excess, time) / np.trapezoid(extended, longer))

@@ -1,0 +1,83 @@
+"""From the arguments of `fit` to the subject that they describe."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rtdjax.data.experiment import Experiment
+from rtdjax.data.record import Record
+from rtdjax.errors import InputError, shorten
+from rtdjax.models.equations import ODE
+from rtdjax.models.expression import as_model
+from rtdjax.problems.equation_subject import EquationSubject
+from rtdjax.problems.joint_subject import JointSubject, make_links
+from rtdjax.problems.subject import Subject
+from rtdjax.problems.tracer_subject import TracerSubject
+from rtdjax.simulation.engines import Diffrax
+
+
+def make_subject(
+    model: Any,
+    data: Any,
+    fix: Mapping[str, Any],
+    separate: Sequence[str] | None,
+    tie: Mapping[str, Callable[..., Any]] | None,
+    **options: Any,
+) -> tuple[Subject, dict[str, Any]]:
+    """Also the fixed values, with each list of them spread over the experiments."""
+    if not isinstance(data, tuple | list):
+        if separate or any(np.ndim(value) for value in fix.values()):
+            raise InputError("Separate parameters and lists of fixed values need a list of experiments.")
+        subject = _single(model, data, **options)
+        return (JointSubject([subject], make_links((), tie), alone=True) if tie else subject), dict(fix)
+    if not data or options["mass"] is not None or options["weights"] is not None:
+        raise InputError(
+            "A joint fit takes one experiment or more, each with weights of its own, and no mass."
+        )
+    if options["reference_flow"] is None and all(getattr(one, "flow", None) is not None for one in data):
+        options["reference_flow"] = float(np.mean([np.nanmean(one.flow) for one in data]))
+    parts = [_single(model, one, **options) for one in data]
+    if separate is None:
+        separate = [
+            name for name in ("gain", "baseline") if isinstance(parts[0], TracerSubject) and name not in fix
+        ]
+    listed = {name: values for name, values in fix.items() if np.ndim(values)}
+    for name, values in listed.items():
+        if len(values) != len(data):
+            raise InputError(
+                f"{name} has {len(values)} fixed values for {len(data)} experiments. Give one for each."
+            )
+    links = make_links([*([separate] if isinstance(separate, str) else separate), *listed], tie or {})
+    spread = {
+        links.public(name, n): value for name, values in listed.items() for n, value in enumerate(values)
+    }
+    return JointSubject(parts, links), {
+        name: value for name, value in fix.items() if name not in listed
+    } | spread
+
+
+def _single(
+    model: Any,
+    data: Any,
+    engine: Diffrax | None,
+    weights: Any,
+    reference_flow: float | None,
+    mass: float | None,
+    level: str,
+) -> Subject:
+    if not isinstance(data, Record | Experiment):
+        raise InputError(
+            f"fit takes a Record, an Experiment or a list of them, not {shorten(repr(data))}. Make one with "
+            "rtdjax.read or rtdjax.Record."
+        )
+    if isinstance(model, type):
+        raise InputError(f"fit takes a model, not its class. Write {model.__name__}().")
+    data = data if weights is None else data.replace(weights=weights)
+    if isinstance(model, ODE) or callable(model):
+        if mass is not None or level != "clock":
+            raise InputError("The mass and the level are options for flow models. Leave them out.")
+        return EquationSubject(model, data, engine or Diffrax())
+    if isinstance(data, Experiment):
+        raise InputError("A flow model is fitted to a Record. An Experiment is for an ODE or a function.")
+    return TracerSubject.of(as_model(model), data, reference_flow, mass, level)

@@ -1,0 +1,1 @@
+"""From a file to records: tables, columns, times and notes. No JAX."""

@@ -1,0 +1,269 @@
+"""Text with commas, semicolons, tabs, bars or spaces between its cells."""
+
+import contextlib
+import csv
+import io
+import re
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rtdjax.errors import InputError, shorten
+from rtdjax.reading.cells import MISSING, decimal_marks, is_missing, is_moment, is_value
+from rtdjax.reading.source import count_lines
+from rtdjax.reading.table import (
+    HEAD_ROWS,
+    Layout,
+    Table,
+    filled,
+    find_layout,
+    header_names,
+    is_comment,
+    no_numbers,
+    opening_notes,
+    row_text,
+)
+
+SPACES = " "
+# In order of preference: a comma is the likeliest to stand inside a cell.
+_SEPARATORS = ("\t", ";", "|", ",", SPACES)
+_ALIASES = {"tab": "\t", "\\t": "\t", "space": SPACES, "whitespace": SPACES, "comma": ",", "semicolon": ";"}
+_LONGEST_LINE = 1_000_000
+
+
+class Dialect(NamedTuple):
+    separator: str
+    rows: list[list[str]]
+    layout: Layout
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    if separator == SPACES:
+        line = line.replace("\t", " ").strip()
+    if '"' not in line:
+        return line.split(None if separator == SPACES else separator)
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def find_dialect(name: str, lines: list[str], separator: str | None) -> Dialect:
+    """The separator that splits the lines most evenly into cells that are all values."""
+    if max(map(len, lines)) > _LONGEST_LINE:
+        raise InputError(
+            f"{name} has a line of over {_LONGEST_LINE:,} characters. Put each sample on a line of its own."
+        )
+    separator = _ALIASES.get(separator or "", separator)
+    if separator is None and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.I)):
+        separator = declared[1]
+    if separator is not None and (len(separator) != 1 or separator in '"\n\r'):
+        raise InputError(
+            f"The separator must be one character, 'tab' or 'space', not '{shorten(separator)}'."
+        )
+    if separator is None:
+        sample = [line for line in lines if re.search(r"\d", line) and not is_comment([line])]
+        sample = sample[len(sample) // 4 :: len(sample) // 60 + 1]
+        scores = {
+            candidate: _score([split_line(line, candidate) for line in sample]) for candidate in _SEPARATORS
+        }
+        best = max(scores.values())
+        separator = (
+            next(candidate for candidate in _SEPARATORS if scores[candidate] >= 0.9 * best) if best else "\t"
+        )
+    rows = [split_line(line, separator) for line in lines]
+    if (layout := find_layout(rows)) is None:
+        raise no_numbers(name)
+    if separator == SPACES:
+        for index in layout.header:
+            rows[index] = _spaced_header(lines[index], rows[layout.first], layout.width)
+    return Dialect(separator, rows, layout)
+
+
+def _score(rows: list[list[str]]) -> float:
+    """The share of rows split into values, less for cells that hold digits and are still no value."""
+    shares = []
+    for row in rows:
+        values = sum(map(is_value, row))
+        garbled = sum(
+            bool(re.fullmatch(r"[-+\d.,;|\t eE]*\d[-+\d.,;|\t eE]*", cell))
+            for cell in row
+            if not is_value(cell)
+        )
+        shares.append(values / (values + garbled) if values and len(row) > 1 else 0)
+    return float(np.mean(shares)) if shares else 0.0
+
+
+def _spaced_header(line: str, first_row: list[str], width: int) -> list[str]:
+    """Names may hold spaces too: try wider gaps, and units that belong to the word before."""
+    line = line.strip()
+    bare = line.lstrip("#% ")
+    with_units = re.findall(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?', bare)
+    attempts = [split_line(bare, SPACES), re.split(r"\s{2,}|\t", bare), with_units, split_line(line, SPACES)]
+    for cells in attempts:
+        if len(cells) == width:
+            return [cell.strip('"') for cell in cells]
+    stamp_parts = sum(is_moment(cell) or cell.upper() in ("AM", "PM") for cell in first_row)
+    for cells in attempts:
+        if stamp_parts > 1 and len(cells) == width - stamp_parts + 1:
+            start = next(index for index, cell in enumerate(first_row) if is_moment(cell))
+            return [*cells[: start + 1], *[""] * (stamp_parts - 1), *cells[start + 1 :]]
+    for cells in attempts:
+        if len(cells) == width - 1 and first_row[0] in ("0", "1"):  # a leftover index has no name
+            return ["", *cells]
+    return [""] * width
+
+
+def table_from_text(name: str, text: str, separator: str | None, decimal: str | None) -> Table:
+    head = re.match(rf"(?:[^\n]*\n){{0,{HEAD_ROWS}}}[^\n]*", text)
+    assert head is not None
+    lines = _join_quoted(head.group().split("\n"))
+    separator, rows, layout = find_dialect(name, lines, separator)
+    notes, steps = opening_notes(rows, layout)
+    data = [row for row in rows[layout.first :] if any(map(is_value, row)) and not is_comment(row)]
+    narrowest = min(map(_used_width, data), default=0)
+    marks = decimal_marks(cell for row in data[:: len(data) // 200 + 1] for cell in row)
+    widths = [_used_width(rows[index]) for index in layout.header[:1]]
+    width = max(layout.width, *widths, 1)
+    if separator == "," and widths and widths[0] + 1 < narrowest + (widths[0] == 1):
+        raise InputError(
+            f"{name} has {widths[0]} name(s) in its header but more cells in its rows, so commas seem to be "
+            "both separators and decimal marks. Export it with semicolons, or give --separator ';' for a "
+            "single column."
+        )
+    names = header_names(rows, layout, width)
+    if widths and widths[0] == narrowest - 1 and separator != SPACES:
+        names = _shift_for_row_names(names, data)
+
+    body = text[sum(len(line) + 1 for line in head.group().split("\n")[: layout.first]) :]
+    plain_comma = (decimal or next(iter(marks), None)) == "," and "." not in marks and separator != ","
+    has_dots = decimal == "," and not plain_comma
+    frame = (
+        None
+        if separator == SPACES and layout.width != width
+        else _quick(body, separator, width, plain_comma, has_dots)
+    )
+    if frame is None:
+        frame = _careful(name, body, separator, width, layout, notes)
+    if plain_comma and decimal is None:
+        steps.append("Took the comma for the decimal mark (--decimal).")
+    columns = [frame.iloc[:, column] for column in range(width)]
+    numbers = frame.index.to_numpy() + layout.first + 1
+    usual = next(iter(marks)) if len(marks) == 1 else None
+    table = Table(name, names, columns, numbers, notes, steps, decimal, usual, bool(layout.header))
+    table.blank_lines = lambda: [
+        number for number, line in enumerate(text.split("\n"), 1) if not line.strip()
+    ]
+    return table
+
+
+def _used_width(row: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
+
+
+def _shift_for_row_names(names: list[str], data: list[list[str]]) -> list[str]:
+    """One name too few: R leaves out the name of its row numbers. Otherwise the last column has none."""
+    try:
+        counts = np.diff([int(row[0]) for row in data])
+    except ValueError:
+        return names
+    return ["index", *names[:-1]] if np.all(counts == 1) and data[0][0].strip() == "1" else names
+
+
+def _join_quoted(lines: list[str]) -> list[str]:
+    """A quoted name may run over several lines. Put it on the first, and leave the others empty."""
+    for index, line in enumerate(lines[:50]):
+        if line.count('"') % 2 and re.search(r'(?:^|[,;\t|])"[^"]*$', line):
+            for last in range(index + 1, min(index + 4, len(lines))):
+                if (joined := " ".join(lines[index : last + 1])).count('"') % 2 == 0:
+                    lines[index : last + 1] = [joined, *[""] * (last - index)]
+                    break
+    return lines
+
+
+def _quick(body: str, separator: str, width: int, decimal_comma: bool, as_text: bool) -> pd.DataFrame | None:
+    """pandas' own reader, for a body whose every line is one row of at most `width` cells."""
+    if separator == SPACES and re.search(r"[^\d\s.,:/eE+-]", body):
+        return None
+    spellings = {spelling for word in MISSING for spelling in (word, word.upper(), word.title())} | {"NaN"}
+    content = body.encode(errors="replace")
+
+    def parsed(content: bytes, **options: Any) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(content),
+            sep=r"\s+" if separator == SPACES else separator,
+            header=None,
+            names=range(width),
+            index_col=False,
+            decimal="," if decimal_comma else ".",
+            skip_blank_lines=False,
+            skipinitialspace=separator not in (SPACES, "\t") and b" " in content,  # it doubles the time
+            **options,
+        )
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            frame = None if as_text else _all_numbers(content, parsed)
+            if frame is None:
+                frame = parsed(content, dtype=object if as_text else None, na_values=sorted(spellings))
+    except (pd.errors.ParserError, pd.errors.ParserWarning, pd.errors.EmptyDataError, OverflowError):
+        return None
+    ragged = separator == SPACES and bool((frame.iloc[:, -1].isna() & frame.iloc[:, 0].notna()).any())
+    return frame if len(frame) == count_lines(content) + (not body.endswith("\n")) and not ragged else None
+
+
+def _all_numbers(content: bytes, parsed: Callable[..., pd.DataFrame]) -> pd.DataFrame | None:
+    """A long body of nothing but numbers is read in halves at once, with no search for missing ones."""
+    if len(content) < 2**20 or re.search(rb"[^\d\s.,;eE+-]", content[:4096]):
+        return None
+    middle = content.find(b"\n", len(content) // 2) + 1
+    with contextlib.suppress(ValueError), ThreadPoolExecutor(2) as pool:
+        halves = pool.map(
+            lambda half: parsed(half, dtype=float, na_filter=False), (content[:middle], content[middle:])
+        )
+        return pd.concat(list(halves), ignore_index=True)
+    return None
+
+
+def _careful(
+    name: str, body: str, separator: str, width: int, layout: Layout, notes: list[tuple[int, str]]
+) -> pd.DataFrame:
+    """Line by line, for notes that hold separators or stray quotes."""
+    rows = {}
+    for index, line in enumerate(body.split("\n")):
+        row, number = split_line(line, separator), index + layout.first + 1
+        if not line.strip():
+            continue
+        starts_with_words = not any(map(is_value, filled(row)[:1])) and sum(map(is_value, row)) < max(
+            2, layout.width - 1
+        )
+        spills = _used_width(row) > width or (separator == SPACES and len(row) != layout.width)
+        if all(map(is_missing, row)):
+            rows[index] = row[:width]
+        elif is_comment(row) or not any(map(is_value, row)) or (spills and starts_with_words):
+            notes.append((number, line.strip(f'" {separator}') if len(filled(row)) > 1 else row_text(row)))
+        elif (
+            spills
+            and len(row) > width
+            and not any(map(is_value, row[width:]))
+            and all(map(is_value, row[:2]))
+        ):
+            notes.append((number, row_text(row[width:])))
+            rows[index] = row[:width]
+        elif spills and separator == SPACES and sum(map(is_value, row)) == 1 < len(row):
+            notes.append((number, line.strip()))
+        elif spills:
+            raise InputError(
+                f"Line {number} of {name} has {_used_width(row)} cells where the others have {layout.width}: "
+                f"'{shorten(line)}'. Correct that line, or set --separator."
+            )
+        else:
+            rows[index] = row[:width]
+    frame = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object).reindex(columns=range(width))
+    return frame.mask(frame == "")

@@ -1,0 +1,241 @@
+"""Dates and clock times, in their common spellings, as seconds."""
+
+import datetime
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from dateutil import parser
+
+from rtdjax.errors import InputError, shorten
+from rtdjax.reading.cells import is_missing, is_moment
+
+DAY = 86400.0
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+# Seconds from a spreadsheet's day zero to 1970.
+SPREADSHEET_EPOCH = 25569 * DAY
+_CLOCK = re.compile(
+    r"(?P<sign>-)?\+?(?:(?P<days>\d+) days?,? +)?(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-6]\d))?"
+    r"(?:[.,:](?P<part>\d+))?\s*(?:(?P<half>[ap])\.?m\.?)?",
+    re.I,
+)
+_NUMERIC_DATE = re.compile(r"(?<![\d:])(\d{1,4})(?P<mark>[-/.]) ?(\d{1,2})(?P=mark) ?(\d{1,4})(?![\d:])")
+
+
+class Stamps(NamedTuple):
+    """`origin + seconds` counts from 1970, or from a midnight if there is no date. NaN where unread."""
+
+    seconds: np.ndarray
+    origin: float
+    has_date: bool
+    steps: tuple[str, ...] = ()
+    date_order: str | None = None
+    # The offset from UTC of the first stamp, in seconds, if it states one.
+    utc_offset: float | None = None
+    # The origins under the other orders of day and month that read the column as well.
+    other_origins: tuple[float, ...] = ()
+
+
+def clock_seconds(cell: Any) -> float:
+    """A time of day or a duration; NaN if it is neither."""
+    if isinstance(cell, datetime.timedelta):
+        return cell.total_seconds()
+    if isinstance(cell, datetime.time):
+        return cell.hour * 3600 + cell.minute * 60 + cell.second + cell.microsecond / 1e6
+    if not isinstance(cell, str) or (found := _CLOCK.fullmatch(cell.strip().lstrip("'"))) is None:
+        return np.nan
+    hours, part = int(found["h"]), float(f"0.{found['part'] or 0}")
+    if found["half"]:
+        hours = hours % 12 + 12 * (found["half"].lower() == "p")
+    if found["s"] is None and found["part"]:  # a stopwatch: 12:34.5
+        total = hours * 60 + int(found["m"]) + part
+    else:
+        total = (
+            int(found["days"] or 0) * DAY + hours * 3600 + int(found["m"]) * 60 + int(found["s"] or 0) + part
+        )
+    return -total if found["sign"] else total
+
+
+def read_stamps(cells: pd.Series, name: str, date_order: str | None) -> Stamps:
+    if pd.api.types.is_timedelta64_dtype(cells.dtype):
+        return Stamps(cells.dt.total_seconds().to_numpy(dtype=float), 0.0, False)
+    if pd.api.types.is_datetime64_any_dtype(cells.dtype):
+        return _from_datetimes(cells)
+    present = cells.dropna()
+    sample = [cell for cell in present.iloc[:: len(present) // 50 + 1] if is_moment(cell)]
+    if np.mean([not np.isnan(clock_seconds(cell)) for cell in sample] or [0]) > 0.5:
+        return _from_clocks(cells, name, sample)
+    texts = (
+        cells
+        if isinstance(cells.dtype, pd.StringDtype)
+        else cells.map(lambda c: c if is_missing(c) else str(c))
+    )
+    numeric = next(
+        filter(None, (_NUMERIC_DATE.search(cell) for cell in sample if isinstance(cell, str))), None
+    )
+    if numeric is None or len(numeric[1]) == 4:
+        return _from_datetimes(_parse(texts, "ymd" if numeric or "T" in str(sample[0]) else "mdy"))
+    return _in_best_order(
+        texts,
+        name,
+        numeric.group(),
+        [date_order] if date_order else list(DATE_ORDERS[: 2 + (len(numeric[4]) < 4)]),
+    )
+
+
+def _in_best_order(texts: pd.Series, name: str, example: str, orders: list[str]) -> Stamps:
+    """Day first or month first: the one that reads every date, if the choice matters at all."""
+    readings = {order: _from_datetimes(_parse(texts, order)) for order in orders}
+    counts = {order: np.sum(~np.isnan(stamps.seconds)) for order, stamps in readings.items()}
+    readings = {order: stamps for order, stamps in readings.items() if counts[order] == max(counts.values())}
+    spans = {order: np.nanmax(np.abs(stamps.seconds), initial=0) for order, stamps in readings.items()}
+    order = min(spans, key=lambda order: spans[order])
+    chosen = readings[order]
+    rivals = [
+        o
+        for o, other in readings.items()
+        if not np.allclose(other.seconds, chosen.seconds, rtol=0, atol=1e-3, equal_nan=True)
+    ]
+    # Samples minutes apart with a hole of a month at midnight would be absurd; daily samples would not.
+    gaps = np.abs(np.diff(chosen.seconds[~np.isnan(chosen.seconds)]))
+    if rivals and not (
+        gaps.max() < DAY / 4 and all(spans[other] > spans[order] + 20 * DAY for other in rivals)
+    ):
+        raise InputError(
+            f"The dates in column '{name}' are ambiguous: {example} may have the day or the month first. "
+            f"Settle it with --date-order {' or '.join([order, *rivals])}."
+        )
+    if rivals or len(readings) == 1:
+        steps = (
+            () if len(orders) == 1 else (f"Read dates like {example} in the order {order} (--date-order).",)
+        )
+        return chosen._replace(steps=steps, date_order=order)
+    # Every order gives the same elapsed times, so there is nothing to say.
+    others = tuple(stamps.origin for other, stamps in readings.items() if other != order)
+    return chosen._replace(date_order=order, other_origins=others)
+
+
+def _parse(texts: pd.Series, order: str) -> pd.Series:
+    """pandas reads all that is spelled like the first stamp, and dateutil the rest."""
+    parsed = _as_iso(texts) if order == "ymd" else None
+    if parsed is None or parsed.isna().sum() > texts.isna().sum():
+        tidy = (
+            texts.astype(object)
+            .str.strip()
+            .str.lstrip("'")
+            .str.replace(r"(?<=:\d\d)(?:,|(?<=:\d\d:\d\d):)(?=\d)", ".", regex=True)
+        )
+        tidy = tidy.str.replace(r"(?i)\s*([ap])\.?m\b\.?", r" \1m", regex=True).str.replace("_", " ")
+        dates = tidy.str.extract(f"({_NUMERIC_DATE.pattern})")[0]
+        iso = {date: _iso_date(date, order) for date in dates.dropna().unique()}
+        tidy = pd.Series(
+            [
+                text if pd.isna(date) else iso[date] and text.replace(date, iso[date], 1)
+                for text, date in zip(tidy, dates, strict=True)
+            ],
+            dtype=object,
+        )
+        parsed = _as_iso(tidy)
+        if parsed is None or parsed.isna().sum() > tidy.isna().sum():
+            parsed = _by_dateutil(tidy)
+    return parsed
+
+
+def _as_iso(texts: pd.Series) -> pd.Series | None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", FutureWarning)
+            return pd.to_datetime(texts, format="ISO8601", errors="coerce").where(texts.str.len() >= 8)
+    except (ValueError, FutureWarning, AttributeError):  # several offsets from UTC
+        return None
+
+
+def _iso_date(text: str, order: str) -> str | None:
+    parts = dict(
+        zip(
+            order if len(re.split(r"\D", text)[0]) < 4 else "ymd",
+            map(int, re.findall(r"\d+", text)),
+            strict=True,
+        )
+    )
+    year = parts["y"] + (0 if parts["y"] >= 100 else 2000 if parts["y"] < 69 else 1900)
+    try:
+        return datetime.date(year, parts["m"], parts["d"]).isoformat()
+    except ValueError:
+        return None
+
+
+def _by_dateutil(texts: pd.Series) -> pd.Series:
+    days: dict[str, datetime.datetime | None] = {}
+
+    def parse(text: str) -> datetime.datetime | None:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return parser.parse(text)
+        except (ValueError, OverflowError):
+            return None
+
+    def one(text: Any) -> datetime.datetime | None:
+        if not isinstance(text, str) or not is_moment(text):
+            return None
+        clock = _CLOCK.search(text, max(text.find(":") - 2, 0))
+        if clock is None or clock.end() < len(text):
+            return parse(text)
+        date = text[: clock.start()].rstrip("T, ")  # many rows share a date, which is slow to parse
+        day = days[date] if date in days else days.setdefault(date, parse(date) if date else None)
+        return day and day + datetime.timedelta(seconds=clock_seconds(clock.group()))
+
+    moments = [one(text) for text in texts]
+    zone = next((moment.tzinfo for moment in moments if moment is not None), None)
+    if zone is not None:
+        offset = next(moment for moment in moments if moment is not None).utcoffset() or datetime.timedelta()
+        zone = datetime.timezone(offset)
+    moments = [m and (m.astimezone(zone) if m.tzinfo and zone else m.replace(tzinfo=zone)) for m in moments]
+    return pd.to_datetime(pd.Series(moments, dtype=object), errors="coerce")
+
+
+def _from_datetimes(stamps: pd.Series) -> Stamps:
+    """Elapsed time is true time; the origin is the first stamp as its own clock showed it."""
+    if stamps.isna().all():
+        return Stamps(np.full(len(stamps), np.nan), 0.0, True)
+    first: Any = stamps.loc[stamps.first_valid_index()]
+    offset = None if first.tzinfo is None else first.utcoffset().total_seconds()
+    origin = (first.tz_localize(None) - pd.Timestamp(0)).total_seconds()
+    return Stamps((stamps - first).dt.total_seconds().to_numpy(dtype=float), origin, True, utc_offset=offset)
+
+
+def _from_clocks(cells: pd.Series, name: str, sample: list[Any]) -> Stamps:
+    codes, distinct = pd.factorize(cells.astype(object))
+    seconds = np.array([*map(clock_seconds, distinct), np.nan])[codes]
+    steps = []
+    if all(isinstance(cell, str) and re.fullmatch(r"\d+:\d\d", cell.strip()) for cell in sample):
+        steps.append(
+            f"Took times like {shorten(sample[-1])} in '{name}' for hours and minutes (--time-format)."
+        )
+    return Stamps(seconds, 0.0, False, tuple(steps))
+
+
+def past_midnight(seconds: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Times of day made to run on where they start again, whichever way the rows run."""
+    read = ~np.isnan(seconds)
+    changes = np.diff(seconds[read])
+    if changes.size == 0 or np.nanmax(seconds) > DAY or np.nanmin(seconds) < 0:
+        return seconds, []
+    direction = 1 if np.sum(changes > 0) >= np.sum(changes < 0) else -1
+    # A 12-hour clock without AM and PM goes from 12:59 back to 1:00.
+    on_dial = np.nanmin(seconds) >= 3600 and np.nanmax(seconds) < 13 * 3600
+    period = DAY / 2 if on_dial else DAY
+    turns = direction * changes < -period / 2
+    if not turns.any():
+        return seconds, []
+    unwrapped = seconds.copy()
+    unwrapped[read] += direction * period * np.concatenate([[0], np.cumsum(turns)])
+    said = (
+        "goes from 12 back to 1; took it for a 12-hour clock"
+        if on_dial
+        else "passes midnight; counted on into the next day"
+    )
+    return unwrapped - (direction < 0) * direction * period * turns.sum(), [f"The clock {said}."]

@@ -1,0 +1,1 @@
+"""From an optimum to its noise model, covariance and findings."""

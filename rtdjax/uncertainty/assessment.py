@@ -1,0 +1,232 @@
+"""How far each estimate can be trusted, including where the local error bar would mislead."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from rtdjax.problems.curvature import Curvature
+from rtdjax.problems.problem import FLAT_COST, Problem
+from rtdjax.search.polish import ON_FACE, PERFECT, Polisher
+from rtdjax.search.rounds import Optimum
+from rtdjax.uncertainty.covariance import Covariance, Errors, Estimate, estimate_errors, natural_scales
+
+
+class Findings(NamedTuple):
+    """What the diagnosis puts into words; parameters are given by name."""
+
+    on_bound: dict[str, str]
+    combinations: list[dict[str, float]]
+    between_samples: dict[str, float]
+    # A fraction that may be 0 or 1, and the parameters that would then have no effect.
+    idle: dict[str, list[str]]
+    rival: dict[str, float]
+    explains_nothing: bool
+
+
+class Assessment(NamedTuple):
+    optimum: Optimum
+    errors: Errors
+    estimates: dict[str, Estimate]
+    findings: Findings
+
+
+def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise: bool) -> Assessment:
+    unknowns = problem.in_solving_order
+    fractions = [
+        i for i, u in enumerate(problem.searched) if u.declaration.domain == "fraction" and not u.is_fixed
+    ]
+
+    def errors_at(optimum: Optimum, held: tuple[int, ...] = ()) -> Errors:
+        on_bound = bool(_on_bound(problem, polisher, optimum))
+        return estimate_errors(problem, optimum.curvature, detect_noise, on_bound, held)
+
+    errors = errors_at(optimum)
+    for index in fractions:
+        estimate = _estimates(problem, optimum.curvature, errors.reported)[unknowns[index].name]
+        place = optimum.best.unit[index]
+        if (
+            min(estimate.value, 1 - estimate.value) < 6 * estimate.stderr
+            and place > 0
+            and (place < 1 or problem.order)
+        ):
+            # A spare branch fits noise: with its free delay and size it gains up to about 15 variances.
+            allowance = min(15, polisher.count / 20) * optimum.best.cost * errors.inflation / polisher.count
+            simpler = polisher.without_branch(optimum.best, index, allowance)
+            if simpler is not optimum.best:
+                optimum = optimum._replace(best=simpler, curvature=polisher.curvature(simpler.unit))
+                errors = errors_at(optimum)
+    unconditional = _estimates(problem, optimum.curvature, errors.reported)
+    optimum, gaps = _centre_fronts(problem, polisher, optimum, unconditional)
+    absent = [index for index in fractions if optimum.best.unit[index] in (0, 1)]
+    if gaps or absent:
+        errors = _with_gaps(problem, optimum.curvature, errors_at(optimum, (*gaps, *absent)), gaps)
+
+    local = optimum.curvature
+    estimates = _estimates(problem, local, errors.reported)
+    for index in absent:
+        estimates[unknowns[index].name] = unconditional[unknowns[index].name]
+    unit_cost = (optimum.best.cost * errors.inflation + PERFECT) / errors.reported.freedom
+    idle = _idle(problem, polisher, optimum, estimates, fractions)
+    explained = FLAT_COST - optimum.best.cost
+    nothing = bool(polisher.free.any()) and explained < min(
+        unit_cost * (8 + 4 * polisher.free.sum()), FLAT_COST / 2
+    )
+    lost = [u.name for u in problem.searched if not u.is_fixed] if nothing else sum(idle.values(), [])
+    if nothing:
+        rows = np.eye(len(errors.reported.names))[np.isin(errors.reported.names, lost)]
+        errors = errors._replace(
+            reported=dataclasses.replace(errors.reported, unseen=np.vstack([errors.reported.unseen, rows]))
+        )
+    for name in lost:
+        estimates[name] = Estimate(estimates[name].value, np.inf, -np.inf, np.inf)
+    rival = _rival(problem, polisher, optimum, estimates, unit_cost)
+    for name, value in rival.items():
+        own = estimates[name]
+        stderr = max(own.stderr, abs(value - own.value) / 2)
+        estimates[name] = own._replace(stderr=stderr, low=min(own.low, value), high=max(own.high, value))
+    findings = Findings(
+        _on_bound(problem, polisher, optimum),
+        _combinations(errors.reported),
+        {unknowns[index].name: gap for index, gap in gaps.items()},
+        idle,
+        rival,
+        nothing,
+    )
+    return Assessment(optimum, errors, {u.name: estimates[u.name] for u in problem.unknowns}, findings)
+
+
+def _estimates(problem: Problem, local: Curvature, covariance: Covariance) -> dict[str, Estimate]:
+    estimates = {}
+    for u, value in zip(problem.in_solving_order, local.values, strict=True):
+        if u.is_fixed:
+            estimates[u.name] = Estimate(u.low, 0.0, u.low, u.low, fixed=True)
+        else:
+            gradient = np.array([name == u.name for name in covariance.names], dtype=float)
+            estimates[u.name] = covariance.band(value, gradient).estimate(*u.declaration.limits)
+    return estimates
+
+
+def _on_bound(problem: Problem, polisher: Polisher, optimum: Optimum) -> dict[str, str]:
+    """ "lower" or "upper", or the name of the parameter that this one has run into."""
+    values = dict(zip((u.name for u in problem.in_solving_order), optimum.curvature.values, strict=True))
+    found = {}
+    for u, place in zip(problem.searched, optimum.best.unit, strict=True):
+        if not u.is_fixed and min(place, 1 - place) < ON_FACE:
+            others = [b if a == u.name else a for a, b in problem.order if u.name in (a, b)]
+            met = [other for other in others if np.isclose(values[other], values[u.name], rtol=1e-3, atol=0)]
+            found[u.name] = met[0] if met and values[u.name] > u.low else ("lower", "upper")[round(place)]
+    for u in problem.unknowns:
+        if u.is_linear and not u.is_fixed and values[u.name] in (u.low, u.high):
+            found[u.name] = "lower" if values[u.name] == u.low else "upper"
+    return found
+
+
+def _centre_fronts(
+    problem: Problem, polisher: Polisher, optimum: Optimum, estimates: dict[str, Estimate]
+) -> tuple[Optimum, dict[int, float]]:
+    """A jump in the curve fits equally well anywhere between two samples: put it half way."""
+    best, gaps = optimum.best, {}
+    times = np.unique(np.concatenate([[0], *(problem.clock(series.time) for series in problem.series)]))
+    fronts = np.flatnonzero(polisher.fronts)
+    for index in fronts.tolist():
+        u, columns = problem.searched[index], optimum.curvature.jacobian[:, fronts]
+        own = optimum.curvature.jacobian[:, index]
+        twins = np.sum(
+            np.abs(own @ columns) > (1 - 1e-9) * np.linalg.norm(own) * np.linalg.norm(columns, axis=0)
+        )
+        after = int(np.searchsorted(times, optimum.curvature.values[index] / u.front_scale * (1 - 1e-12)))
+        if estimates[u.name].stderr < np.inf or twins > 1 or not 0 < after < len(times):
+            continue
+        low, high = times[after - 1 : after + 1] * u.front_scale
+        centred = polisher.descend(polisher.moved(best.unit, index, (low + high) / 2), polisher.fronts)
+        beyond = polisher.price(polisher.moved(centred.unit, index, high + (high - low) / 2))
+        if abs(centred.cost - best.cost) <= polisher.negligible(best.cost) < beyond.cost - best.cost:
+            best, gaps[index] = centred, float(high - low)
+    if gaps:
+        optimum = optimum._replace(best=best, curvature=polisher.curvature(best.unit))
+    return optimum, gaps
+
+
+def _with_gaps(problem: Problem, local: Curvature, errors: Errors, gaps: dict[int, float]) -> Errors:
+    """Add the variance of a front that lies anywhere in its gap, and of all that moves with it."""
+    free = [index for index, u in enumerate(problem.in_solving_order) if not u.is_fixed]
+    plain, added = errors.gauss_newton, 0.0
+    others = np.diag(plain.matrix) > 0
+    for index, gap in gaps.items():
+        direction = (np.array(free) == index).astype(float)
+        columns = (local.jacobian[:, free] * plain.scales)[:, others]
+        direction[others] = (
+            -np.linalg.lstsq(columns, local.jacobian[:, index], rcond=1e-9)[0] * plain.scales[others]
+        )
+        added = added + np.outer(direction, direction) * gap**2 / 12
+    widened = [dataclasses.replace(c, matrix=c.matrix + added, doubts=c.doubts + added) for c in errors[:3]]
+    return errors._replace(reported=widened[0], hessian=widened[1], gauss_newton=widened[2])
+
+
+def _idle(
+    problem: Problem,
+    polisher: Polisher,
+    optimum: Optimum,
+    estimates: dict[str, Estimate],
+    fractions: list[int],
+) -> dict[str, list[str]]:
+    idle = {}
+    for index in fractions:
+        u = problem.searched[index]
+        estimate, face = estimates[u.name], round(optimum.best.unit[index])
+        if (u.low, u.high)[face] != face or abs(estimate.value - face) > 3.5 * estimate.stderr + 1e-9:
+            continue
+        there = optimum.curvature
+        if optimum.best.unit[index] != face:
+            if estimate.stderr == np.inf:
+                continue
+            there = polisher.curvature(polisher.moved(optimum.best.unit, index, face))
+        effects = np.linalg.norm(there.jacobian * natural_scales(problem, there), axis=0) / np.sqrt(
+            problem.spread
+        )
+        others = [o for o, effect in zip(problem.searched, effects, strict=False) if effect < 1e-9]
+        idle[u.name] = [other.name for other in others if other is not u and not other.is_fixed]
+    return idle
+
+
+def _rival(
+    problem: Problem, polisher: Polisher, optimum: Optimum, estimates: dict[str, Estimate], unit_cost: float
+) -> dict[str, float]:
+    """Where another optimum that fits as well lies far outside the error bars, the farthest one's values."""
+    space, searched = polisher.objective.space, problem.searched
+    own = np.array(space.values(optimum.best.unit))
+    errors = np.array([estimates[u.name].stderr for u in searched])
+    reach = np.where(
+        np.isfinite(errors), 4 * errors + 1e-4 * np.abs(own) + 1e-9 * (space.high - space.low), np.inf
+    )
+    sizes = np.array([u.declaration.domain != "fraction" for u in searched], dtype=bool)
+    rivals = []
+    for other in (*optimum.others, *polisher.beside(optimum.best)):
+        values = np.array(space.values(other.unit))
+        far = np.abs(values - own) > reach
+        relabelled = far[sizes].any() and np.allclose(
+            np.sort(values[sizes]), np.sort(own[sizes]), rtol=1e-2, atol=0
+        )
+        if other.cost <= optimum.best.cost + 4 * unit_cost + PERFECT and far.any() and not relabelled:
+            rivals.append((np.max(np.abs(values - own) / (reach + 1e-300)), values, far))
+    _, values, far = max(rivals, key=lambda rival: rival[0], default=(0, own, np.zeros(len(own), bool)))
+    return {u.name: float(value) for u, value, apart in zip(searched, values, far, strict=True) if apart}
+
+
+def _combinations(covariance: Covariance) -> list[dict[str, float]]:
+    """The changes that leave the curve as it is, each among as few parameters as can be."""
+    rows = covariance.unseen.copy()
+    for row in range(len(rows)):
+        pivot = np.argmax(np.abs(rows[row]))
+        rows[row] /= rows[row, pivot]
+        others = np.arange(len(rows)) != row
+        rows[others] -= np.outer(rows[others, pivot], rows[row])
+    return [
+        {
+            name: float(share * scale)
+            for name, share, scale in zip(covariance.names, row, covariance.scales, strict=True)
+            if abs(share) > 1e-4
+        }
+        for row in rows
+    ]

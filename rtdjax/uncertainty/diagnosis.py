@@ -1,0 +1,169 @@
+"""What an assessment found, in sentences that a process engineer can act on."""
+
+import numpy as np
+
+from rtdjax.errors import shorten
+from rtdjax.problems.problem import FLAT_COST, Problem, Series
+from rtdjax.problems.space import Unknown
+from rtdjax.uncertainty.assessment import Assessment
+from rtdjax.uncertainty.covariance import Estimate
+from rtdjax.uncertainty.noise import Noise
+
+
+def listed(names: list[str]) -> str:
+    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
+def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
+    findings, estimates = assessment.findings, assessment.estimates
+    unknowns, said = {u.name: u for u in problem.unknowns}, []
+    if not assessment.optimum.converged:
+        said.append(
+            "The fit did not converge, so these values may not be the best and their errors do not hold. "
+            "Allow more steps (--max-steps), fix or bound a parameter, or try a simpler model."
+        )
+    if findings.explains_nothing:
+        return [
+            *said,
+            "The model explains no more of the outlet than it would of pure noise, so its parameters are "
+            "undetermined. Check the columns, the kind of test (--input), the start and any fixed values.",
+        ]
+    idle = {name for names in findings.idle.values() for name in names}
+    for name, side in findings.on_bound.items():
+        if name not in idle:
+            said.append(_bound_sentence(unknowns[name], estimates[name].value, side))
+    for name, others in findings.idle.items():
+        if name not in findings.on_bound:
+            said.append(
+                f"{name} cannot be told from its bound of {round(estimates[name].value)}; try a simpler "
+                "model."
+            )
+        if others:
+            said.append(f"With {name} at that bound, {listed(others)} would have no effect: undetermined.")
+    for combination in findings.combinations:
+        if not combination.keys() <= idle | findings.idle.keys():
+            said.append(_combination_sentence(combination))
+    for name, gap in findings.between_samples.items():
+        said.append(
+            f"{name} is known only to within one sample ({gap:.3g}), because the curve jumps between two "
+            "readings. The middle is given. Sample faster, or fix the gain."
+        )
+    if findings.rival:
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in findings.rival.items())
+        said.append(
+            f"A rival optimum fits equally well: {values}. The intervals were widened to include it. "
+            "Bound a parameter to rule one out, or repeat the test with a richer inlet."
+        )
+    said += _weakly_determined(problem, assessment)
+    for series, noise in zip(problem.series, assessment.errors.noise, strict=True):
+        if _is_systematic(series, noise, assessment.optimum.curvature.residuals[series.rows]):
+            where = f" of {series.name}" if len(problem.series) > 1 else ""
+            said.append(
+                f"The residuals{where} follow a pattern of their own (lag-one correlation "
+                f"{noise.lag_one:.2f}), so the model's structure is probably wrong, or the baseline drifts. "
+                "See the plot; try another model."
+            )
+        elif (
+            not noise.is_correlated
+            and assessment.optimum.best.cost > 1e-8 * FLAT_COST
+            and problem.follows_inlet(assessment.optimum.curvature.residuals)
+        ):
+            said.append(
+                "The residuals recur after each change of the inlet, so the model's structure is probably "
+                "wrong: it misses a path, such as a bypass. Try another model, or rtdjax discover."
+            )
+    return said
+
+
+def _bound_sentence(u: Unknown, value: float, side: str) -> str:
+    if side not in ("lower", "upper"):
+        return (
+            f"{u.name} is at its bound: it has run into {side} at {value:.4g}. A simpler model may fit as "
+            "well."
+        )
+    if value in u.declaration.limits:
+        return f"{u.name} is at its {side} bound of {value:.4g}. A simpler model without it fits as well."
+    return (
+        f"{u.name} is at its {side} bound of {value:.4g}, and the best value may lie beyond. "
+        f"Widen it (--bound {u.name}=LOW:HIGH), or try another model."
+    )
+
+
+def _combination_sentence(changes: dict[str, float]) -> str:
+    names, sizes = list(changes), list(changes.values())
+    if len(names) == 1:
+        return (
+            f"{names[0]} is undetermined: it has no effect that this record can show. Fix it, or sample "
+            "faster."
+        )
+    remedy = "Fix one of them, or use a simpler model."
+    if len(names) == 2 and np.isclose(abs(sizes[0]), abs(sizes[1]), rtol=1e-3):
+        kind, sign = ("sum", "+") if sizes[0] * sizes[1] < 0 else ("difference", "-")
+        return f"Only the {kind} {names[0]} {sign} {names[1]} is known; each alone is undetermined. {remedy}"
+    trade = listed([f"{name} by {size / sizes[0]:+.3g}" for name, size in changes.items()])
+    return (
+        f"{listed(names)} are undetermined, known only in combination: changing {trade} leaves the fit as "
+        f"it is. {remedy}"
+    )
+
+
+def _weakly_determined(problem: Problem, assessment: Assessment) -> list[str]:
+    def is_weak(u: Unknown, estimate: Estimate) -> bool:
+        if u.is_fixed or estimate.stderr == np.inf or u.name in assessment.findings.rival:
+            return False
+        if u.declaration.is_scale:
+            return estimate.stderr > 0.5 * estimate.value
+        if u.declaration.domain == "delay":
+            return estimate.stderr > max(estimate.value, u.knee)
+        return estimate.stderr > 0.2 * (u.high - u.low)
+
+    weak = [u.name for u in problem.unknowns if is_weak(u, assessment.estimates[u.name])]
+    if not weak:
+        return []
+    covariance = assessment.errors.reported
+    deviations = np.sqrt(np.maximum(np.diag(covariance.matrix), 1e-300))
+    close = np.abs(covariance.matrix / deviations / deviations[:, None]) > 0.98
+    partners = close[np.isin(covariance.names, weak)].any(axis=0) & ~np.isin(covariance.names, weak)
+    names = [name for name, partner in zip(covariance.names, partners, strict=True) if partner]
+    trade = f", known mainly in combination with {listed(names)}" if names else ""
+    return [
+        f"{listed(weak)} {'is' if len(weak) == 1 else 'are'} practically undetermined{trade}: the error is "
+        "about as large as the value. Fix one, use a simpler model, or sample faster and for longer."
+    ]
+
+
+def _is_systematic(series: Series, noise: Noise, residuals: np.ndarray) -> bool:
+    """Correlated noise is rough and everywhere. A wrong structure leaves smooth waves where the signal is."""
+    if len(residuals) < 12 or np.std(residuals / series.root_weights) < 1e-3 * np.ptp(series.values):
+        return False
+    changes = np.diff(residuals)
+    if (
+        noise.lag_one > 0.5
+        and changes[1:] @ changes[:-1] > max(0.3, 3 / len(changes) ** 0.5) * changes @ changes
+    ):
+        return True
+    waves_under_noise = 0.02 < noise.white_share < 0.8 and noise.correlation_time > 3 * np.median(
+        np.diff(series.time)
+    )
+    slow = noise.correlation_time > np.ptp(series.time) / 10 and noise.white_share < 0.8
+    return noise.is_correlated and (waves_under_noise or slow or noise.power > 0)
+
+
+def noise_sentence(name: str, noise: Noise) -> str | None:
+    """What was done about noise that is not white, for the list of steps."""
+    kinds = (
+        ["correlated" + f" (lag one: {noise.lag_one:.2f})" * (noise.lag_one > 0.1)]
+        if noise.is_correlated
+        else []
+    )
+    kinds += (
+        [f"{'larger' if noise.power > 0 else 'smaller'} where the signal is high"]
+        if noise.is_level_dependent
+        else []
+    )
+    return (
+        f"The residuals of '{shorten(name, 30)}' are {' and '.join(kinds)}; the errors allow for that "
+        "(--noise)."
+        if kinds
+        else None
+    )

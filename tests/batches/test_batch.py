@@ -1,0 +1,135 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import rtdjax
+from tests.records import TIME, gamma_pulse, noise, write_csv
+from tests.reference import oracle
+
+
+def pulses(count):
+    rng = np.random.default_rng(0)
+    times = (TIME[: rng.integers(140, 200)] for _ in range(count))
+    return [
+        rtdjax.Record(t, rng.normal(gamma_pulse(t, rng.uniform(6, 14), rng.uniform(2, 9)), 0.05))
+        for t in times
+    ]
+
+
+def python(*arguments, **environment):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout
+
+
+@pytest.mark.parametrize("search", ["de", "none"])
+def test_a_batch_is_as_good_as_scipy_and_survives_a_bad_record(search):
+    records = pulses(20)
+    batch = rtdjax.fit_many("tanks", [*records, rtdjax.Record(TIME, 0 * TIME)], search=search)
+    for place, one in enumerate(records):
+        best, covariance = optimize.curve_fit(
+            lambda t, *p: p[3] + gamma_pulse(t, *p[:3]), one.time, one.outlet, (10, 4, 50, 0)
+        )
+        assert batch.values["n"][place] == pytest.approx(best[1], rel=1e-5)
+        assert batch.textbook_errors["tau"][place] == pytest.approx(covariance[0, 0] ** 0.5, rel=1e-3)
+    assert list(batch.failures) == [20] and "flat" in batch.table()["error"][20]
+    assert batch[3].parameters["tau"] == pytest.approx(
+        rtdjax.fit("tanks", records[3]).parameters["tau"], rel=1e-5
+    )
+
+
+def test_measured_inlets_of_different_lengths():
+    inlets = [oracle.binary_inlet(np.random.default_rng(n), 530 + 20 * n, 15, 90) for n in range(9)]
+    records = [
+        rtdjax.Record(np.arange(len(u)), oracle.delayed_tank(u, 10.5 + 3 * n, 30) + noise(n, len(u), 0.01), u)
+        for n, u in enumerate(inlets)
+    ]
+    assert rtdjax.fit_many("delay >> tank", records).values["delay"] == pytest.approx(
+        10.5 + 3 * np.arange(9), abs=0.2
+    )
+
+
+def test_an_interrupted_batch_resumes(tmp_path):
+    def interrupt(done, doing):
+        if done > 0.3:
+            raise KeyboardInterrupt
+
+    records, journal, seen = pulses(12), tmp_path / "journal", []
+    with pytest.raises(KeyboardInterrupt):
+        rtdjax.fit_many("tanks", records, diagnose=True, resume=journal, progress=interrupt)
+    journal.write_text(journal.read_text()[:-50])
+    resumed = rtdjax.fit_many(
+        "tanks", records, diagnose=True, resume=journal, progress=lambda done, _: seen.append(done)
+    )
+    assert seen[0] == 7 / 12 and resumed.values["n"] == pytest.approx(
+        rtdjax.fit_many("tanks", records).values["n"]
+    )
+    assert np.all(rtdjax.fit_many("tanks", records[:2], fix={"n": 2}, resume=journal).values["n"] == 2)
+
+
+def test_the_command_on_many_files(command, tmp_path):
+    files = [
+        write_csv(tmp_path / f"{n}.csv", time=one.time, outlet=one.outlet) for n, one in enumerate(pulses(3))
+    ]
+    files[1].write_text("nothing here\n")
+    code, out, err = command("fit", *files, "--model", "tanks", "--output", tmp_path / "all.csv")
+    assert code == 2 and "FAILED" in out and "1.csv: Not fitted" in err
+    assert (tmp_path / "all.csv").read_text().count("tanks(tau=") == 2
+    assert (
+        command("fit", *files, "--resume", files[0])[0] == command("fit", files[0], "--device", "tpu")[0] == 2
+    )
+
+
+@pytest.mark.quick
+def test_several_devices_share_a_batch():
+    code = (
+        "import jax, rtdjax; from rtdjax.numerics.devices import sharded\n"
+        "from tests.batches.test_batch import pulses\n"
+        "print([len(sharded(jax.numpy.ones(8)).devices()), *rtdjax.fit_many('tanks', "
+        "pulses(10)).values['n'].tolist()])"
+    )
+    devices, *found = json.loads(python("-c", code, JAX_NUM_CPU_DEVICES="4"))
+    assert devices == 4 and found == pytest.approx(rtdjax.fit_many("tanks", pulses(10)).values["n"], rel=1e-7)
+
+
+def test_help_does_not_import_jax():
+    code = (
+        "import sys, contextlib; from rtdjax.cli.main import main\nwith contextlib.suppress(SystemExit): "
+        "main(['--help'])\nprint('jax' in sys.modules)"
+    )
+    assert python("-c", code).split()[-1] == "False"
+
+
+@pytest.mark.quick
+def test_the_cache_is_private_and_harmless_when_damaged(tmp_path):
+    file, cache = write_csv(tmp_path / "run.csv", time=TIME, outlet=np.exp(-TIME / 9)), tmp_path / "cache"
+
+    def tau():
+        out = python(
+            "-m",
+            "rtdjax",
+            "fit",
+            file,
+            "--model",
+            "tank",
+            "--search",
+            "none",
+            "--json",
+            RTDJAX_CACHE=str(cache),
+        )
+        return json.loads(out)["parameters"]["tau"]["value"]
+
+    assert tau() == tau() == pytest.approx(9) and cache.stat().st_mode & 0o077 == 0
+    assert list(cache.glob("*.program"))
+    for entry in cache.iterdir():
+        entry.write_bytes(entry.read_bytes()[:-99])
+    assert tau() == pytest.approx(9)

@@ -1,0 +1,42 @@
+import os
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import rtdjax
+from tests.batches.test_batch import pulses
+from tests.reference import oracle
+from tests.structure.test_structure import INLET, valve_record
+
+
+def share_cache():
+    from rtdjax.cli.startup import use_cache
+
+    use_cache()
+
+
+def test_a_cluster_gives_the_same_results_also_when_a_worker_is_lost():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster, set_as_default=False) as client:
+        client.register_worker_callbacks(share_cache)
+        victims = list(client.run(os.getpid).values())[:1]
+
+        def kill(done, doing):
+            while victims:
+                os.kill(victims.pop(), 9)
+
+        records = pulses(24)
+        there = rtdjax.fit_many(
+            "tanks", records, diagnose=True, cluster=cluster.scheduler_address, progress=kill
+        )
+        assert not victims and there.to_dict() == rtdjax.fit_many("tanks", records, diagnose=True).to_dict()
+
+        result = there[0]
+        np.testing.assert_array_equal(
+            *(rtdjax.bootstrap(result, 100, cluster=own).samples["n"] for own in (client, None))
+        )
+
+        record = valve_record(oracle.delayed_tank(INLET, 20.5, 40))
+        there, here = (rtdjax.discover(record, size=2, keep=2, cluster=own) for own in (client, None))
+        assert there.trade == here.trade and there.best.values == pytest.approx(here.best.values)
