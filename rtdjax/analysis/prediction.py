@@ -10,7 +10,7 @@ import numpy as np
 from rtdjax.data.record import Record
 from rtdjax.errors import InputError
 from rtdjax.fitting.result import Fit
-from rtdjax.uncertainty.covariance import Band, levels_of
+from rtdjax.uncertainty.covariance import Band, levels_of, student_95
 
 
 @eqx.filter_jit
@@ -42,7 +42,7 @@ def band(result: Fit, data: Any = None, inlet: Any = None, *, prediction: bool =
             reach = stderr * np.divide(
                 one.high - one.value,
                 one.stderr,
-                out=np.full(stderr.shape, 1.96),
+                out=np.full(stderr.shape, student_95(result.n_samples)),
                 where=np.isfinite(stderr) & (one.stderr > 0),
             )
             bands[place] = Band(one.value, stderr, one.value - reach, one.value + reach)

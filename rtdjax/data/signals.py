@@ -8,6 +8,12 @@ HOLDS = ("zero", "linear")
 INPUTS = ("pulse", "step", "washout")
 
 
+def usual_spacing(time: np.ndarray) -> float:
+    """The median gap between distinct times; zero if there is none."""
+    gaps = np.diff(time)
+    return float(np.median(gaps[gaps > 0])) if np.any(gaps > 0) else 0.0
+
+
 def noise_level(values: np.ndarray) -> float:
     """The scatter from sample to sample, unmoved by the signal's few large changes."""
     if len(values) < 8:

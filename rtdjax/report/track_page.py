@@ -21,6 +21,7 @@ from rtdjax.report.figures import (
 )
 from rtdjax.report.page import bullets, document, grid, page_title, picture, tag, titled, verdict
 from rtdjax.report.track_text import sample_rows, track_rows
+from rtdjax.uncertainty.covariance import student_95
 from rtdjax.version import __version__
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def plot_track(track: "Track", path: FilePath | None) -> Figure:
     ):
         time, value, error = (own[thinned(value)] for own in (track.time, value, error))
         below.plot(time, value, color=colour, linewidth=1.1, label=label)
-        reach = np.minimum(1.96 * error, value)
+        reach = np.minimum(student_95(np.inf) * error, value)
         below.fill_between(time, value - reach, value + reach, color=colour, alpha=0.2, linewidth=0)
     for axes in (above, below):
         axes.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)

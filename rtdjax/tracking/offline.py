@@ -24,7 +24,7 @@ from rtdjax.tracking.resampling import (
     without_repeats,
 )
 from rtdjax.tracking.tracker import BLOCK, check_forgetting, hold_offset
-from rtdjax.uncertainty.covariance import Estimate
+from rtdjax.uncertainty.covariance import Estimate, student_95
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -169,12 +169,11 @@ def track(
         blocks = (Rows(*rows[:, first : first + BLOCK]) for first in range(0, len(record), BLOCK))
         estimates = Estimates(*np.hstack([recursion.advance(block) for block in blocks]))
     dead = min(lag, max(model.orders.dead - 2 * offset, 0)) * signals.step
+    reach = float(student_95(len(record))) * stderr
     return Track(
         *estimates,
         is_related=found.is_related,
-        mean_residence_time=Estimate(lag, stderr, lag - 1.96 * stderr, lag + 1.96 * stderr).scaled(
-            signals.step
-        ),
+        mean_residence_time=Estimate(lag, stderr, lag - reach, lag + reach).scaled(signals.step),
         dead_time=dead,
         mixing_time=lag * signals.step - dead,
         gain=float(model.b.sum() / (1 + model.a.sum())),

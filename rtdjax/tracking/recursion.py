@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
+from rtdjax.data.signals import usual_spacing
 from rtdjax.data.throughput import held_through_gaps
 from rtdjax.errors import InputError
 from rtdjax.tracking.arx import Orders, mean_lag
@@ -22,7 +23,6 @@ from rtdjax.tracking.resampling import (
     in_gap,
     is_staircase,
     positions,
-    usual_spacing,
     whole_positions,
     without_repeats,
 )

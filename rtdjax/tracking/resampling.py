@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtdjax.data.record import Record, as_column
+from rtdjax.data.signals import usual_spacing
 from rtdjax.data.throughput import check_forward_flow, held_through_gaps
 from rtdjax.errors import InputError, check_choice, check_positive
 
@@ -49,11 +50,6 @@ def influence_of(record: Record, influence: str | ArrayLike) -> np.ndarray:
     if record.volume is not None and influence == "flow/volume":
         values = values / held_through_gaps(record.volume)
     return values
-
-
-def usual_spacing(values: np.ndarray) -> float:
-    gaps = np.diff(values)
-    return float(np.median(gaps[gaps > 0])) if np.any(gaps > 0) else 0.0
 
 
 def is_staircase(values: np.ndarray) -> bool:
