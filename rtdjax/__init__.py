@@ -60,7 +60,7 @@ if TYPE_CHECKING:
     from rtdjax.tracking.recursion import Estimates
     from rtdjax.tracking.resampling import Resampled, resample
     from rtdjax.tracking.tracker import Tracker
-    from rtdjax.uncertainty.covariance import Band, Estimate
+    from rtdjax.uncertainty.estimates import Band, Estimate
 
 _EXPORTS = {
     "analysis.deconvolution": "Deconvolution deconvolve",
@@ -76,7 +76,7 @@ _EXPORTS = {
     "reading.read": "read",
     "data.record": "Note Record",
     "batches.batch": "Batch fit_many",
-    "uncertainty.covariance": "Band Estimate",
+    "uncertainty.estimates": "Band Estimate",
     "fitting.fit": "fit",
     "search.genetic": "Genetic",
     "problems.moment_method": "MomentEstimate moments",

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from rtdjax.data.saved import FORMAT, strict
 from rtdjax.errors import InputError, check_choice, check_positive, check_whole
-from rtdjax.models.base import Model, kernel
+from rtdjax.models.base import Model, dead_time, kernel
 from rtdjax.models.expression import known_model
 from rtdjax.numerics.inlet import STEP
 from rtdjax.numerics.program import program
@@ -158,7 +158,7 @@ def design(
     names, mean = [name for name in names if name not in known], float(network.mean())
     longest = until or max(40 * mean, (dt or 0) * (samples - 1), 20 * (shortest or 0))
     samples = min(samples, int(longest / dt + 1e-9) + 1) if dt else samples
-    if not names or samples < 20 or longest < 3 * (shortest or 0) or longest <= network._dead_time():
+    if not names or samples < 20 or longest < 3 * (shortest or 0) or longest <= dead_time(network):
         raise InputError(
             "These limits leave no room for a test. Allow a longer one (--until), faster sampling (--dt) "
             "or switching (--shortest)."

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rtdjax.errors import check_choice
-from rtdjax.fitting.result import Fit
+from rtdjax.fitting.result import Fit, solution_of
 from rtdjax.uncertainty.covariance import levels_of
 from rtdjax.uncertainty.noise import NoiseCovariance
 
@@ -19,7 +19,7 @@ def log_likelihood(result: Fit) -> Callable[[Mapping[str, Any]], Float[Array, ""
 
     It works under jit, grad and vmap, and is -inf outside the fit's bounds and order constraints.
     """
-    solved = result._require_data("Likelihoods")
+    solved = solution_of(result, "Likelihoods")
     problem, residuals = solved.problem, solved.assessment.optimum.curvature.residuals
     noises = [
         NoiseCovariance(noise, one.time, levels_of(one, residuals))

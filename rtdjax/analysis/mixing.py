@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from rtdjax.errors import InputError, check_positive
-from rtdjax.fitting.result import Fit
-from rtdjax.models.base import Model, cumulants, kernel
+from rtdjax.fitting.result import Fit, band_of, problem_of
+from rtdjax.models.base import Model, cumulants, dead_time, kernel, log_transfer
 from rtdjax.models.chests import AbstractChest
 from rtdjax.models.compartments import compartments
 from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.expression import known_model
 from rtdjax.numerics.inlet import RAMP, STEP
 from rtdjax.simulation.tabulation import step_table
-from rtdjax.uncertainty.covariance import Band, Estimate
+from rtdjax.uncertainty.estimates import Band, Estimate
 
 _SHARES = {"t10": 0.1, "t50": 0.5, "t90": 0.9}
 _AROUND = np.array([1 - 1e-4, 1 + 1e-4])
@@ -52,7 +52,7 @@ def _bands(source: Any, function: Callable[..., Any], *arguments: Any) -> Any:
 
     def one(value: Array, slope: Model) -> Band:
         if isinstance(source, Fit):
-            return source._band(value, source._subject.chained(source.values, slope.parameters))
+            return band_of(source, value, problem_of(source).chained(source.values, slope.parameters))
         exact = np.asarray(value)
         return Band(exact, np.zeros_like(exact), exact, exact)
 
@@ -92,7 +92,7 @@ def _figures(model: Model, times: Array, changes: Array, volume: Array, flow: Ar
 
 def _vessel(source: Any, volume: float | None, flow: float | None) -> tuple[float | None, float | None]:
     """What is given, or else what the fitted record said."""
-    test = getattr(getattr(source, "_subject", None), "test", None)
+    test = getattr(problem_of(source), "test", None) if isinstance(source, Fit) else None
     if flow is not None and getattr(test, "reference_flow", None) not in (None, flow):
         raise InputError(
             "The fit's times hold at its own reference flow. Leave the flow out, or fit again with it."
@@ -128,7 +128,7 @@ def indices(model: Any, *, volume: float | None = None, flow: float | None = Non
 
 
 def _amplitude(model: Model, angular_frequency: Array) -> Array:
-    return jnp.exp(model._log_transfer(1j * angular_frequency).real)
+    return jnp.exp(log_transfer(model, 1j * angular_frequency).real)
 
 
 def attenuation(
@@ -152,7 +152,7 @@ def attenuation(
 def _excursion(model: Model, times: Array, changes: Array, duration: Array, summit: Array) -> list[Array]:
     first, last = jax.vmap(lambda t, change: _crossing(model, t, change, duration))(times, changes)
     # At a peak on a kink, the time of the peak moves with the model's dead time.
-    moved = summit + model._dead_time() - jax.lax.stop_gradient(model._dead_time())
+    moved = summit + dead_time(model) - jax.lax.stop_gradient(dead_time(model))
     steps = kernel(model, jnp.stack([moved, moved - duration]), STEP)
     return [first, last, last - first, steps[0] - steps[1]]
 

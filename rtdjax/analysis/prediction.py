@@ -9,8 +9,9 @@ import numpy as np
 
 from rtdjax.data.record import Record
 from rtdjax.errors import InputError
-from rtdjax.fitting.result import Fit
-from rtdjax.uncertainty.covariance import Band, levels_of, student_95
+from rtdjax.fitting.result import Fit, band_of, problem_of, solution_of
+from rtdjax.uncertainty.covariance import levels_of
+from rtdjax.uncertainty.estimates import Band, student_95
 
 
 @eqx.filter_jit
@@ -26,10 +27,11 @@ def band(result: Fit, data: Any = None, inlet: Any = None, *, prediction: bool =
     """
     fixed = {name: np.asarray(value) for name, value in result.values.items()}
     free = {name: fixed.pop(name) for name in result.free_parameters}
-    slopes, curves = _with_slopes(result._subject.predictor(data, inlet), free, fixed)
+    slopes, curves = _with_slopes(problem_of(result).predictor(data, inlet), free, fixed)
     several = isinstance(curves, list)
     bands = [
-        result._band(*pair) for pair in (zip(curves, slopes, strict=True) if several else [(curves, slopes)])
+        band_of(result, *pair)
+        for pair in (zip(curves, slopes, strict=True) if several else [(curves, slopes)])
     ]
     if prediction:
         numbers = iter(range(len(result.noise)))
@@ -51,7 +53,7 @@ def band(result: Fit, data: Any = None, inlet: Any = None, *, prediction: bool =
 
 def _noise_at(result: Fit, number: int, curve: np.ndarray) -> np.ndarray:
     """The standard deviation of a new reading of one series; with weights, of a typical one."""
-    solved = result._require_data("Prediction bands")
+    solved = solution_of(result, "Prediction bands")
     series, noise, fitted = solved.problem.series[number], result.noise[number], solved.traces[number].fitted
     shapes = (noise.floor + levels_of(series, solved.assessment.optimum.curvature.residuals)) ** noise.power
     levels = np.maximum((curve - fitted.min()) / (np.ptp(fitted) or 1), 0)
@@ -64,13 +66,13 @@ def _noise_at(result: Fit, number: int, curve: np.ndarray) -> np.ndarray:
 
 def fitted_reaches(result: Fit) -> list[np.ndarray]:
     """Half the width of the confidence band at the readings of each series, from the fit's own Jacobian."""
-    solved = result._require_data("Bands")
+    solved = solution_of(result, "Bands")
     problem, roots = solved.problem, solved.problem.misfit.root_weights
     columns = solved.assessment.optimum.curvature.jacobian.T / np.where(roots > 0, roots, 1)
     slopes = {
         u.name: problem.unmix(column) for u, column in zip(problem.in_solving_order, columns, strict=True)
     }
-    reach = result._band(np.zeros(len(roots)), slopes).high
+    reach = band_of(result, np.zeros(len(roots)), slopes).high
     return [reach[series.rows] for series in problem.series]
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from rtdjax.errors import InputError, check_choice
 from rtdjax.fitting.fit import conclude
-from rtdjax.fitting.result import Fit
+from rtdjax.fitting.result import Fit, problem_of, solution_of
 from rtdjax.search.polish import PERFECT
 from rtdjax.search.rounds import Optimum, Progress
-from rtdjax.uncertainty.covariance import student_95
+from rtdjax.uncertainty.estimates import student_95
 
 _MOST_RESTARTS = 5
 _MOST_POINTS = 40
@@ -46,7 +46,7 @@ def profile(result: Fit, names: Sequence[str] | None = None, *, progress: Progre
 
     With correlated noise the threshold is raised by the factor by which the errors were.
     """
-    result._require_data("Profiles")
+    solution_of(result, "Profiles")
     wanted = list(result.free_parameters if names is None else [names] if isinstance(names, str) else names)
     for name in wanted:
         check_choice("free parameter", name, result.free_parameters)
@@ -60,9 +60,11 @@ def profile(result: Fit, names: Sequence[str] | None = None, *, progress: Progre
                 found[name] = _Walk(result, name, may_improve and attempt < _MOST_RESTARTS).profile()
             break
         except _BetterOptimum as better:
-            polisher = result._require_data("Profiles").polisher
+            polisher = solution_of(result, "Profiles").polisher
             start = polisher.descend(polisher.objective.space.locate(better.args[0]))
-            again = conclude(result._subject, polisher, Optimum(*polisher.polish(start), ()), result.options)
+            again = conclude(
+                problem_of(result), polisher, Optimum(*polisher.polish(start), ()), result.options
+            )
             if may_improve := again.sum_of_squares < result.sum_of_squares * (1 - 1e-6):
                 result, said[1:] = again, ["Profiling found a better optimum, which replaced the first."]
     ends = {name: result.parameters[name]._replace(low=one.low, high=one.high) for name, one in found.items()}
@@ -80,7 +82,7 @@ class _Walk:
     """Holds one parameter ever further from its best value, and refits the others."""
 
     def __init__(self, result: Fit, name: str, may_improve: bool) -> None:
-        solved = result._require_data("Profiles")
+        solved = solution_of(result, "Profiles")
         self.polisher, self.name, self.may_improve = solved.polisher, name, may_improve
         self.best, errors = solved.assessment.optimum.best, solved.assessment.errors
         self.unknown = next(u for u in solved.problem.unknowns if u.name == name)

@@ -9,13 +9,14 @@ from jaxtyping import Array
 
 from rtdjax.batches.cluster import run_tasks
 from rtdjax.errors import check_whole
-from rtdjax.fitting.result import Fit
+from rtdjax.fitting.result import Fit, solution_of
 from rtdjax.numerics.devices import batch_size, sharded
 from rtdjax.numerics.program import program
 from rtdjax.problems.objective import Objective
 from rtdjax.search.descent import descend_one
 from rtdjax.search.rounds import Progress
-from rtdjax.uncertainty.covariance import Estimate, levels_of
+from rtdjax.uncertainty.covariance import levels_of
+from rtdjax.uncertainty.estimates import Estimate
 from rtdjax.uncertainty.noise import NoiseCovariance
 
 _STEPS = 16
@@ -38,7 +39,7 @@ def bootstrap(
     """
     check_whole("The number of draws", draws, 20)
     check_whole("seed", seed, 0)
-    solved = result._require_data("Bootstraps")
+    solved = solution_of(result, "Bootstraps")
     problem, optimum = solved.problem, solved.assessment.optimum
     roots, residuals = problem.misfit.root_weights, optimum.curvature.residuals
     noises = [

@@ -129,6 +129,10 @@ class Batch(Sequence[Fit]):
         return batch_text(self)
 
 
+def has_one_model(batch: Batch) -> bool:
+    return batch._job.model is not None
+
+
 def fit_many(
     model: Model | str | None,
     records: Iterable[Record | FilePath],

@@ -8,6 +8,7 @@ import numpy as np
 
 from rtdjax.errors import InputError, check_choice
 from rtdjax.fitting.result import Fit
+from rtdjax.fitting.tracer_figures import with_tracer_figures
 from rtdjax.problems.linearity import with_linear_parameters
 from rtdjax.problems.problem import Bounds, Problem, Trace
 from rtdjax.problems.subject import Subject
@@ -193,7 +194,7 @@ def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: di
         _subject=subject,
         _solved=Solved(problem, polisher, assessment, traces),
     )
-    return subject.completed(result)
+    return with_tracer_figures(result)
 
 
 def _check_informative(problem: Problem) -> None:

@@ -1,31 +1,24 @@
-"""The result of a fit."""
+"""The result of a fit. The command line imports this at its start, so JAX comes in only on use."""
 
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
 from rtdjax.data.output import write_text
 from rtdjax.data.record import Note, Record
 from rtdjax.errors import InputError, check_choice
-from rtdjax.problems.subject import Subject
-from rtdjax.uncertainty.covariance import Band, Covariance, Estimate
+from rtdjax.uncertainty.estimates import Band, Covariance, Estimate
 from rtdjax.uncertainty.noise import Noise
 
 if TYPE_CHECKING:
+    from jaxtyping import ArrayLike
     from matplotlib.figure import Figure
 
     from rtdjax.fitting.fit import Solved
-
-
-@eqx.filter_jit
-def _evaluate(predictor: Callable[[dict[str, Any]], Any], values: dict[str, Any]) -> Any:
-    return predictor(values)
+    from rtdjax.problems.subject import Subject
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -53,7 +46,7 @@ class Fit:
     version: str
     data_hash: str
     _covariances: dict[str, Covariance]
-    _subject: Subject
+    _subject: "Subject"
     _solved: "Solved | None" = None
 
     @property
@@ -110,41 +103,19 @@ class Fit:
 
         A number gives an `Estimate`, and an array a `Band`.
         """
+        import jax
+
         slopes, value = jax.jacfwd(lambda values: (function(values),) * 2, has_aux=True)(self.values)
-        return self._band(value, slopes) if np.ndim(value) else self._propagate(value, slopes)
+        return band_of(self, value, slopes) if np.ndim(value) else propagate(self, value, slopes)
 
-    def _band(self, value: Any, slopes: Mapping[str, Any]) -> Band:
-        value = np.asarray(value, dtype=float)
-        gradient = np.zeros((*value.shape, len(self.free_parameters)))
-        for column, name in enumerate(self.free_parameters):
-            gradient[..., column] = slopes.get(name, 0.0)
-        return self._covariances["reported"].band(value, gradient)
-
-    def _propagate(self, value: Any, gradient: Mapping[str, Any], low: float = -np.inf) -> Estimate:
-        estimate = self._band(value, gradient).estimate(low)
-        # Rounding leaves a slope where a figure depends on fixed parameters alone.
-        effects = (abs(gradient.get(name, 0) * (self.values[name] or 1)) for name in self.free_parameters)
-        if np.isfinite(value) and all(effect <= 1e-13 * abs(value) for effect in effects):
-            certain = all(one.stderr < np.inf for one in self.parameters.values())
-            return Estimate(estimate.value, 0.0, estimate.value, estimate.value, fixed=certain)
-        return estimate
-
-    def predict(self, data: Record | ArrayLike | Any = None, inlet: Any = None) -> Any:
+    def predict(self, data: "Record | ArrayLike | Any" = None, inlet: Any = None) -> Any:
         """The fitted outlet: for the fitted record, for another record, or at some times with an inlet."""
-        values = {name: np.asarray(value) for name, value in self.values.items()}
-        return jax.tree.map(np.asarray, _evaluate(self._subject.predictor(data, inlet), values))
+        return self._subject.predict(self.values, data, inlet)
 
     @property
     def residuals(self) -> np.ndarray:
         """Readings minus fit, unweighted, for the readings that were fitted."""
-        return np.concatenate([one.measured - one.fitted for one in self._require_data("Residuals").traces])
-
-    def _require_data(self, what: str) -> "Solved":
-        if self._solved is None:
-            raise InputError(
-                f"{what} need the data, which a saved result does not hold. Fit the record again."
-            )
-        return self._solved
+        return np.concatenate([one.measured - one.fitted for one in solution_of(self, "Residuals").traces])
 
     def to_dict(self) -> dict[str, Any]:
         """Everything as plain values that make strict JSON, with None for what is not finite."""
@@ -185,3 +156,35 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit of {self._subject.describe(self.values, 4)}, RMSE {self.rmse:.3g}>"
+
+
+# Functions rather than members, so that they stay out of what users may rely on.
+def problem_of(result: Fit) -> "Subject":
+    return result._subject
+
+
+def solution_of(result: Fit, needed_for: str) -> "Solved":
+    if result._solved is None:
+        raise InputError(
+            f"{needed_for} need the data, which a saved result does not hold. Fit the record again."
+        )
+    return result._solved
+
+
+def band_of(result: Fit, value: Any, slopes: Mapping[str, Any]) -> Band:
+    """The errors of values that have these slopes by the fit's parameters."""
+    value = np.asarray(value, dtype=float)
+    gradient = np.zeros((*value.shape, len(result.free_parameters)))
+    for column, name in enumerate(result.free_parameters):
+        gradient[..., column] = slopes.get(name, 0.0)
+    return result._covariances["reported"].band(value, gradient)
+
+
+def propagate(result: Fit, value: Any, gradient: Mapping[str, Any], low: float = -np.inf) -> Estimate:
+    estimate = band_of(result, value, gradient).estimate(low)
+    # Rounding leaves a slope where a figure depends on fixed parameters alone.
+    effects = (abs(gradient.get(name, 0) * (result.values[name] or 1)) for name in result.free_parameters)
+    if np.isfinite(value) and all(effect <= 1e-13 * abs(value) for effect in effects):
+        certain = all(one.stderr < np.inf for one in result.parameters.values())
+        return Estimate(estimate.value, 0.0, estimate.value, estimate.value, fixed=certain)
+    return estimate

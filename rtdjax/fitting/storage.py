@@ -15,7 +15,7 @@ from rtdjax.errors import InputError, shorten
 if TYPE_CHECKING:
     from rtdjax.fitting.result import Fit
     from rtdjax.problems.subject import Subject
-    from rtdjax.uncertainty.covariance import Estimate
+    from rtdjax.uncertainty.estimates import Estimate
 
 _PLAIN = (
     "rmse",
@@ -80,7 +80,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> "Fit":
 
 def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
     from rtdjax.fitting.result import Fit
-    from rtdjax.uncertainty.covariance import Covariance
+    from rtdjax.uncertainty.estimates import Covariance
     from rtdjax.uncertainty.noise import Noise
 
     def covariance(entry: dict[str, Any]) -> Covariance:
@@ -114,7 +114,7 @@ def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
 
 
 def _estimate(entry: dict[str, Any]) -> "Estimate":
-    from rtdjax.uncertainty.covariance import Estimate
+    from rtdjax.uncertainty.estimates import Estimate
 
     missing = {"value": math.inf, "stderr": math.inf, "low": -math.inf, "high": math.inf}
     numbers = {key: instead if entry[key] is None else float(entry[key]) for key, instead in missing.items()}

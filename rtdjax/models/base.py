@@ -217,6 +217,23 @@ class LogElement(Element, in_vocabulary=False):
         return value if jnp.iscomplexobj(s) else value.real
 
 
+# Functions rather than methods, so that they stay out of what users may rely on.
+def parts_of(model: Model) -> tuple[Model, ...]:
+    return model._parts()
+
+
+def dead_time(model: Model) -> Any:
+    return model._dead_time()
+
+
+def log_transfer(model: Model, s: Array) -> Array:
+    return model._log_transfer(s)
+
+
+def log_mixing(element: Element, s: Array) -> Array:
+    return element._log_mixing(s)
+
+
 @eqx.filter_jit
 def kernel(model: Model, time: Float[Array, "*shape"], order: int) -> Float[Array, "*shape"]:
     """The response to a unit spike (order 0), step (1) or ramp (2) at time zero."""

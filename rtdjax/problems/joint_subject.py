@@ -4,7 +4,7 @@ import dataclasses
 import graphlib
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,9 +19,6 @@ from rtdjax.problems.objective import Values
 from rtdjax.problems.problem import Problem, Weighted
 from rtdjax.problems.space import Unknown
 from rtdjax.problems.subject import Subject
-
-if TYPE_CHECKING:
-    from rtdjax.fitting.result import Fit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -225,13 +222,6 @@ class JointSubject(Subject):
 
     def fingerprint(self) -> str:
         return hashlib.sha256("".join(part.fingerprint() for part in self.parts).encode()).hexdigest()
-
-    def completed(self, result: "Fit") -> "Fit":
-        if not (self.alone and hasattr(result.model, "mean")):
-            return result
-        return dataclasses.replace(
-            result, mean_residence_time=result.estimate(lambda values: self.fitted(values).mean())
-        )
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "joint", "alone": self.alone, "separate": sorted(self.links.separate)}

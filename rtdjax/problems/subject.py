@@ -2,14 +2,20 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
 
 from rtdjax.data.record import Note
 from rtdjax.problems.problem import Problem
 from rtdjax.simulation.engines import Diffrax
 
-if TYPE_CHECKING:
-    from rtdjax.fitting.result import Fit
+
+@eqx.filter_jit
+def _evaluate(predictor: Callable[[dict[str, Any]], Any], values: dict[str, Any]) -> Any:
+    return predictor(values)
 
 
 class Subject(abc.ABC):
@@ -39,6 +45,10 @@ class Subject(abc.ABC):
     def predictor(self, data: Any = None, inlet: Any = None) -> Callable[[dict[str, Any]], Any]:
         """A module that gives the outputs for some parameters; by default for the fitted data."""
 
+    def predict(self, values: Mapping[str, float], data: Any, inlet: Any) -> Any:
+        arrays = {name: np.asarray(value) for name, value in values.items()}
+        return jax.tree.map(np.asarray, _evaluate(self.predictor(data, inlet), arrays))
+
     def chained(self, values: Mapping[str, float], slopes: Mapping[str, Any]) -> Mapping[str, Any]:
         """Derivatives with respect to the fit's parameters, from those with respect to the model's."""
         return slopes
@@ -63,7 +73,3 @@ class Subject(abc.ABC):
     @abc.abstractmethod
     def to_dict(self) -> dict[str, Any]:
         """What a saved result needs in order to predict, with its "kind"."""
-
-    def completed(self, result: "Fit") -> "Fit":
-        """The result with whatever only this kind of subject can add."""
-        return result

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,9 +22,6 @@ from rtdjax.problems.tracer_problem import TracerOutlet, balance_of, inlet_of, t
 from rtdjax.simulation.engines import Diffrax
 from rtdjax.simulation.level import Balance, pipe_and_tank
 from rtdjax.simulation.simulate import simulate
-
-if TYPE_CHECKING:
-    from rtdjax.fitting.result import Fit
 
 
 class TracerSubject(Subject):
@@ -149,45 +146,6 @@ class TracerSubject(Subject):
     def mean_and_slopes(self, model: Model) -> tuple[Any, dict[str, Any]]:
         value, slopes = _mean_and_slopes(model)
         return value, {slot.name: slopes[slot.leaf] for slot in slots(model)}
-
-    def completed(self, result: "Fit") -> "Fit":
-        value, slopes = self.mean_and_slopes(self.fitted(result.values))
-        mean = result._propagate(
-            float(value), {name: float(slope) for name, slope in slopes.items()}, low=0.0
-        )
-        recovered = None
-        if self.mass is not None:
-            factor = recovery(self.test.duration or 1.0, self.test.reference_flow, self.mass, self.test.input)
-            recovered = result._propagate(factor * result.values["gain"], {"gain": factor})
-        warnings = (*result.warnings, *self._coverage_warnings(result, mean.value))
-        return dataclasses.replace(result, mean_residence_time=mean, recovery=recovered, warnings=warnings)
-
-    def _coverage_warnings(self, result: "Fit", mean: float) -> list[str]:
-        """Whether the record is long and fine enough for the model that came out."""
-        time, readings = self.data.outlet_samples()
-        time, values, said = self.test.on_clock(self.data, time), result.values, []
-        change = readings - result.residuals - values["baseline"]
-        left = 0.0
-        if self.test.input != "measured" and values["gain"] != 0 and np.any(change != 0):
-            final = values["gain"] * (self.test.input == "step")
-            left = abs(change[-1] - final) / (
-                np.abs(change).max() if self.test.input == "pulse" else abs(values["gain"])
-            )
-        if left > 0.1 or np.ptp(np.r_[time, inlet_of(self.data, self.test).times[0]]) < 1.2 * mean:
-            said.append(
-                "The record is too short: it ends while much of the tracer is still inside, so the mean "
-                "residence time leans on the model's tail. Record for at least three times the mean."
-            )
-        gap = float(np.percentile(np.diff(np.unique(time)), 25))
-        lags = [s.name for s in slots(self.model) if s.declaration.domain == "time"]
-        quick = [name for name in lags if values[name] < 0.7 * gap and not result.parameters[name].fixed]
-        idle = result._require_data("Fits").assessment.findings.idle
-        if quick := [name for name in quick if not any(name in names for names in idle.values())]:
-            said.append(
-                f"The record is too coarse for {' and '.join(quick)}: shorter than the time between "
-                f"samples ({gap:.3g}). Sample faster."
-            )
-        return said
 
 
 def simulate_record(model: Model, record: Record, engine: str | Diffrax) -> tuple[np.ndarray, Record]:

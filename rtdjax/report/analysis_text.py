@@ -10,7 +10,7 @@ from rtdjax.report.text import WIDTH
 
 if TYPE_CHECKING:
     from rtdjax.analysis.excitation import Design
-    from rtdjax.uncertainty.covariance import Estimate
+    from rtdjax.uncertainty.estimates import Estimate
 
 _MEANINGS = {
     "mean": "mean residence time",

@@ -23,7 +23,9 @@ def _cell(estimate: dict[str, Any] | None) -> str:
 def batch_text(batch: "Batch", warnings: bool = True) -> str:
     results = batch.to_dict()["results"]
     fitted = [one for one in results if "error" not in one]
-    one_model = batch._job.model is not None
+    from rtdjax.batches.batch import has_one_model
+
+    one_model = has_one_model(batch)
     names = list(fitted[0]["parameters"]) if fitted and one_model else []
     rows = [["file", *["model"] * (not one_model), "mean residence time", *names, "RMSE", ""]]
     for one in results:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
+from rtdjax.fitting.result import problem_of, solution_of
 from rtdjax.report.diagram import draw_network
 from rtdjax.report.discovery_text import compartment_rows, discovery_verdict, trade_rows
 from rtdjax.report.figures import (
@@ -56,19 +57,19 @@ def _plot_trade(discovery: "Discovery") -> Figure:
 
 
 def _plot_fits(discovery: "Discovery") -> Figure:
-    figure, traces = new_figure(*SMALL, UNSAVED), [one._require_data("Plots").traces[0] for one in discovery]
+    figure, traces = new_figure(*SMALL, UNSAVED), [solution_of(one, "Plots").traces[0] for one in discovery]
     axes = figure.subplots()
     dots(axes, traces[0].time, traces[0].measured, color="#b5b5b5")
     for place, one in enumerate(traces, 1):
         shown = thinned(one.fitted)
         axes.plot(one.time[shown], one.fitted[shown], linewidth=1.1, label=str(place), zorder=9 - place / 100)
     axes.legend(frameon=False, ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1))
-    tidy(axes, time_label(discovery.best._subject.time_unit), literal(traces[0].name, 40))
+    tidy(axes, time_label(problem_of(discovery.best).time_unit), literal(traces[0].name, 40))
     return figure
 
 
 def discovery_page(discovery: "Discovery", command: str | None = None) -> str:
-    best, subject = discovery.best, discovery.best._subject
+    best, subject = discovery.best, problem_of(discovery.best)
     warnings, said = (
         (*discovery.warnings, *best.warnings),
         [f"The smallest network that explains the record is {best.model.expression(3)}."],

@@ -3,6 +3,7 @@
 import shlex
 from typing import TYPE_CHECKING
 
+from rtdjax.fitting.result import problem_of
 from rtdjax.models.base import Model
 from rtdjax.models.compartments import compartment_table
 from rtdjax.models.networks import Parallel, Recycle, Series
@@ -60,7 +61,7 @@ def sketch(model: Model) -> list[str]:
 
 def discovery_verdict(discovery: "Discovery") -> list[str]:
     said = [f"{discovery.tried} networks were tried. {ranking_verdict(discovery)}"]
-    if "parallel(tank, tank)" in discovery.best._subject.describe(
+    if "parallel(tank, tank)" in problem_of(discovery.best).describe(
         dict.fromkeys(discovery.best.values, float("nan")), 3
     ):
         said.append(

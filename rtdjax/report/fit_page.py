@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from rtdjax.analysis.mixing import indices
+from rtdjax.fitting.result import problem_of
 from rtdjax.report.analysis_text import estimate_rows
 from rtdjax.report.figures import UNSAVED
 from rtdjax.report.numbers import in_a_line
@@ -40,7 +41,7 @@ _CAPTIONS = {
 
 
 def fit_verdict(result: "Fit") -> str:
-    mean, subject = result.mean_residence_time, result._subject
+    mean, subject = result.mean_residence_time, problem_of(result)
     model = subject.describe(result.values, 4)
     explains = (
         f"explains {min(max(result.r_squared, 0), 0.9999):.2%} of the variation in {result.n_samples} "
@@ -62,7 +63,7 @@ def fit_verdict(result: "Fit") -> str:
 
 
 def reproduction(result: "Fit", command: str | None) -> str:
-    blank = result._subject.describe(dict.fromkeys(result.values, float("nan")), 4)
+    blank = problem_of(result).describe(dict.fromkeys(result.values, float("nan")), 4)
     options = ", ".join(
         f"{name}={value!r}" for name, value in result.options.items() if value not in (None, {}, [])
     )
@@ -100,7 +101,7 @@ def fit_sections(result: "Fit") -> list[str]:
 
 def fit_page(result: "Fit", command: str | None = None, more: Iterable[str] = ()) -> str:
     parts = [fit_verdict(result), *fit_sections(result), *more, reproduction(result, command)]
-    return document(page_title("Flow model", result._subject.sources), parts)
+    return document(page_title("Flow model", problem_of(result).sources), parts)
 
 
 def fit_fragment(result: "Fit") -> str:

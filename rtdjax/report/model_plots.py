@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from rtdjax.analysis.mixing import attenuation
 from rtdjax.data.output import FilePath
+from rtdjax.fitting.result import problem_of
 from rtdjax.models.expression import known_model
 from rtdjax.report.diagram import draw_network
 from rtdjax.report.figures import ACCENT, FIT, INLET, SMALL, new_figure, tidy, time_label
@@ -33,13 +34,13 @@ def plot_distribution(result: "Fit", path: FilePath | None) -> Figure:
             f"t{100 * share:.0f}", (table.quantile(share), share), (7, -8), textcoords="offset points"
         )
     tidy(above, y="E(t)")
-    tidy(below, time_label(result._subject.time_unit, "residence time"), "F(t)")
+    tidy(below, time_label(problem_of(result).time_unit, "residence time"), "F(t)")
     return figure
 
 
 def plot_frequency(result: "Fit", path: FilePath | None) -> Figure:
     (frequency, passed, ideal), figure = attenuation(result), new_figure(*SMALL, path)
-    axes, unit = figure.subplots(), result._subject.time_unit
+    axes, unit = figure.subplots(), problem_of(result).time_unit
     axes.fill_between(
         frequency, np.clip(passed.low, 1e-9, 2), np.clip(passed.high, 0, 2), color=FIT, alpha=0.2, linewidth=0
     )
@@ -59,7 +60,7 @@ def plot_funnel(result: "Fit", path: FilePath | None) -> Figure:
         np.linspace(0, longest, 150),
         np.linspace(0, table.quantile(0.99) + 1.1 * longest, 300)[:, None],
     )
-    axes, unit = figure.subplots(), result._subject.time_unit
+    axes, unit = figure.subplots(), problem_of(result).time_unit
     levels = [0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 1.0001]
     colours = ["#fdeee0", "#fbd3b0", "#f7ab76", "#ec7c47", "#cf4a2c", "#8f2418"]
     filled = axes.contourf(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rtdjax.uncertainty.covariance import Estimate
+    from rtdjax.uncertainty.estimates import Estimate
 
 
 def number(value: float, error: float = math.nan) -> str:

@@ -10,6 +10,7 @@ from rtdjax.analysis.prediction import fitted_reaches
 from rtdjax.data.output import FilePath, check_picture_name
 from rtdjax.data.record import Record
 from rtdjax.errors import check_choice
+from rtdjax.fitting.result import problem_of, solution_of
 from rtdjax.report.figures import (
     FIT,
     INLET,
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 def kinds_for(result: "Fit") -> list[str]:
     """The plots that this result has what it takes for."""
     of_model = ["network", "distribution", "frequency", "funnel"] if result.mean_residence_time else []
-    return (["fit", "residuals"] if result._solved else []) + of_model
+    return (["fit", "residuals"] if result.data is not None else []) + of_model
 
 
 def plot(result: "Fit", path: FilePath | None, kind: str) -> Figure:
@@ -44,12 +45,12 @@ def plot(result: "Fit", path: FilePath | None, kind: str) -> Figure:
 
         check_choice("kind of plot", kind, kinds_for(result))
         draw = getattr(model_plots, f"plot_{kind}")
-    return saved(draw(result, path), path, result._subject.sources)
+    return saved(draw(result, path), path, problem_of(result).sources)
 
 
 def plot_residuals(result: "Fit", path: FilePath | None) -> Figure:
     """Their autocorrelation, and the band that white noise stays in."""
-    traces, figure = result._require_data("Plots").traces, new_figure(*SMALL, path)
+    traces, figure = solution_of(result, "Plots").traces, new_figure(*SMALL, path)
     axes = figure.subplots()
     for one in traces:
         misses, lags = one.measured - one.fitted, np.arange(1, max(min(len(one.time) // 3, 60), 2))
@@ -65,7 +66,7 @@ def plot_residuals(result: "Fit", path: FilePath | None) -> Figure:
 
 def plot_fit(result: "Fit", path: FilePath | None) -> Figure:
     """For each series its readings with the fit, and below them the residuals."""
-    series, subject = result._require_data("Plots").traces, result._subject
+    series, subject = solution_of(result, "Plots").traces, problem_of(result)
     record = result.data if isinstance(result.data, Record) else None
     has_inlet = record is not None and record.inlet is not None
     heights = [1.0] * has_inlet + [3.0, 1.1] * len(series)

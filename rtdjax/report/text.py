@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rtdjax.errors import shorten
+from rtdjax.fitting.result import problem_of
 from rtdjax.report.numbers import error_text, in_a_line, interval_text, number, table, value_text
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def section(title: str, lines: Iterable[str]) -> list[str]:
 
 def parameter_rows(result: "Fit") -> list[list[str]]:
     """A header and a row for each parameter."""
-    subject, test = result._subject, result._subject.to_dict()
+    subject, test = problem_of(result), problem_of(result).to_dict()
     gain = _GAINS.get("" if test.get("duration") else test.get("input", ""), "height of the step")
     meanings = _MEANINGS | {"gain": gain} if test["kind"] == "tracer" else {}
     rows = [["parameter", "value", "unit", "error", "95 % interval", ""]]
@@ -58,7 +59,7 @@ def parameter_rows(result: "Fit") -> list[list[str]]:
 
 
 def headline_rows(result: "Fit") -> list[list[str]]:
-    subject = result._subject
+    subject = problem_of(result)
     names = " and ".join(Path(source).name for source in subject.sources[:2])
     state = "converged" if result.converged else "DID NOT CONVERGE"
     rows = [
@@ -80,7 +81,7 @@ def headline_rows(result: "Fit") -> list[list[str]]:
 
 def note_lines(result: "Fit") -> list[str]:
     lines = [
-        f"at {note.time:.6g} {result._subject.time_unit}".rstrip() + f": {shorten(note.text, 200)}"
+        f"at {note.time:.6g} {problem_of(result).time_unit}".rstrip() + f": {shorten(note.text, 200)}"
         for note in result.notes
     ]
     return lines if len(lines) <= 12 else [*lines[:10], f"and {len(lines) - 10} more, listed in the JSON"]
@@ -107,7 +108,7 @@ def ranking_rows(ranking: "Ranking") -> list[list[str]]:
         rows.append(
             [
                 str(place),
-                one._subject.describe(dict.fromkeys(one.values, math.nan), 4)
+                problem_of(one).describe(dict.fromkeys(one.values, math.nan), 4)
                 + ("" if one.converged else " (not converged)"),
                 str(len(one.free_parameters)),
                 f"{one.rmse:.4g}",

@@ -21,7 +21,7 @@ from rtdjax.report.figures import (
 )
 from rtdjax.report.page import bullets, document, grid, page_title, picture, tag, titled, verdict
 from rtdjax.report.track_text import sample_rows, track_rows
-from rtdjax.uncertainty.covariance import student_95
+from rtdjax.uncertainty.estimates import student_95
 from rtdjax.version import __version__
 
 if TYPE_CHECKING:

@@ -41,7 +41,7 @@ def undelayed(a: Any, b: Any, c: Any, d: Any = 0.0) -> LinearSystem:
     return LinearSystem(jnp.reshape(jnp.asarray(a, dtype=float), (b.size, b.size)), b, taps)
 
 
-def dead_time(delay: Any, key: int) -> LinearSystem:
+def plug_flow(delay: Any, key: int) -> LinearSystem:
     taps = Taps(jnp.zeros((1, 0)), jnp.ones(1), jnp.full(1, delay), ((key,),))
     return LinearSystem(jnp.zeros((0, 0)), jnp.zeros(0), taps)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from rtdjax.errors import InputError
-from rtdjax.models.base import Model
+from rtdjax.models.base import Model, dead_time, parts_of
 from rtdjax.models.dispersion import AbstractDispersion
 from rtdjax.models.elements import Bypass, Delay, Tank, Tanks
 from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
@@ -19,10 +19,10 @@ from rtdjax.models.parameters import keyword
 from rtdjax.simulation.linear_system import (
     LinearSystem,
     closed_loop,
-    dead_time,
     in_parallel,
     in_series,
     joined,
+    plug_flow,
     undelayed,
 )
 from rtdjax.simulation.method_of_lines import degree_needed, dispersion_system
@@ -49,14 +49,14 @@ def sizes_needed(model: Model, horizon: Any) -> dict[str, Any]:
             needed["degree"] = jnp.maximum(needed["degree"], degree_needed(part.peclet))
         elif isinstance(part, Recycle) and any(isinstance(p, Delay) for p in _every_part(part)):
             until_empty = math.log(_LOST_IN_LOOP) / jnp.log(part.fraction + 1e-100)
-            until_the_end = horizon / (part._loop()._dead_time() + 1e-100)
+            until_the_end = horizon / (sum(map(dead_time, parts_of(part))) + 1e-100)
             needed["passes"] = jnp.maximum(needed["passes"], jnp.minimum(until_empty, until_the_end))
     return needed
 
 
 def _every_part(model: Model) -> Iterator[Model]:
     yield model
-    for part in (model.network(),) if isinstance(model, Assembly) else model._parts():
+    for part in (model.network(),) if isinstance(model, Assembly) else parts_of(model):
         yield from _every_part(part)
 
 
@@ -66,7 +66,7 @@ def realise(model: Model, sizes: Sizes) -> LinearSystem:
     def build(part: Model) -> LinearSystem:
         match part:
             case Delay():
-                return dead_time(part.delay, next(keys))
+                return plug_flow(part.delay, next(keys))
             case Bypass():
                 return undelayed([], [], [], 1.0)
             case Tank():
@@ -82,7 +82,7 @@ def realise(model: Model, sizes: Sizes) -> LinearSystem:
             case Parallel():
                 return in_parallel([build(branch) for branch in part.branches], part.shares())
             case Recycle():
-                return _recycle([build(leg) for leg in part._parts()], part.fraction, sizes.passes)
+                return _recycle([build(leg) for leg in parts_of(part)], part.fraction, sizes.passes)
         if (own := getattr(part, "state_space", None)) is None:
             raise InputError(
                 f"{keyword(type(part))} has no state-space form, so the diffrax engine cannot simulate it. "

@@ -13,7 +13,7 @@ from rtdjax.data.record import Record
 from rtdjax.data.saved import FORMAT, strict
 from rtdjax.errors import InputError, check_positive, check_whole
 from rtdjax.fitting.ranking import Ranking, rank
-from rtdjax.fitting.result import Fit
+from rtdjax.fitting.result import Fit, problem_of
 from rtdjax.models.base import Element
 from rtdjax.models.compartments import compartment_table
 from rtdjax.models.expression import as_model
@@ -60,7 +60,7 @@ class Discovery(Ranking):
         """Write one self-contained HTML page that compares the candidates."""
         from rtdjax.report.discovery_page import discovery_page
 
-        write_text(path, discovery_page(self), self.best._subject.sources)
+        write_text(path, discovery_page(self), problem_of(self.best).sources)
 
     def __str__(self) -> str:
         from rtdjax.report.discovery_text import discovery_text

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rtdjax.models.base import Element, Model
+from rtdjax.models.base import Element, Model, dead_time, log_mixing
 from rtdjax.models.elements import Bypass
 from rtdjax.models.networks import Parallel, Recycle, Series
 from rtdjax.models.parameters import keyword, own_parameters, with_values
@@ -45,7 +45,7 @@ class Kit:
         self.sizes = {kind: len(element.parameters) for kind, element in self.elements.items()}
         self.mixers = {kind: element for kind, element in self.elements.items() if kind != "bypass"}
         self._delays = {
-            kind for kind, element in self.mixers.items() if not isinstance(element._dead_time(), float)
+            kind for kind, element in self.mixers.items() if not isinstance(dead_time(element), float)
         }
 
     def model(self, shape: Shape) -> Model:
@@ -149,9 +149,9 @@ class Wiring(eqx.Module):
             element = with_values(
                 template, {name: spare[offset + k] for k, (name, *_) in enumerate(own_parameters(template))}
             )
-            dead_time = jnp.asarray(element._dead_time(), dtype=float)
-            bare = not with_delays and not isinstance(template._dead_time(), float)
-            return complex_exp(element._log_mixing(s)) if bare else element.transfer_function(s), dead_time
+            delay = jnp.asarray(dead_time(element), dtype=float)
+            bare = not with_delays and not isinstance(dead_time(template), float)
+            return complex_exp(log_mixing(element, s)) if bare else element.transfer_function(s), delay
 
         operations = [
             lambda a, b, offset: (a * b, jnp.zeros(())),
@@ -165,10 +165,8 @@ class Wiring(eqx.Module):
 
         def fill(register: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             operation, first, second, offset = jnp.asarray(self.steps)[register]
-            value, dead_time = jax.lax.switch(
-                operation, operations, state[0][first], state[0][second], offset
-            )
-            return state[0].at[register].set(value), state[1].at[register].set(dead_time)
+            value, delay = jax.lax.switch(operation, operations, state[0][first], state[0][second], offset)
+            return state[0].at[register].set(value), state[1].at[register].set(delay)
 
         count = len(self.steps)
         return jax.lax.fori_loop(

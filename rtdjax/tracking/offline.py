@@ -24,7 +24,7 @@ from rtdjax.tracking.resampling import (
     without_repeats,
 )
 from rtdjax.tracking.tracker import BLOCK, check_forgetting, hold_offset
-from rtdjax.uncertainty.covariance import Estimate, student_95
+from rtdjax.uncertainty.estimates import Estimate, student_95
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

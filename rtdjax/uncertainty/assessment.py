@@ -9,7 +9,8 @@ from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.problem import FLAT_COST, Problem
 from rtdjax.search.polish import ON_FACE, PERFECT, Polisher
 from rtdjax.search.rounds import Optimum
-from rtdjax.uncertainty.covariance import Covariance, Errors, Estimate, estimate_errors, natural_scales
+from rtdjax.uncertainty.covariance import Errors, estimate_errors, natural_scales
+from rtdjax.uncertainty.estimates import Covariance, Estimate
 
 
 class Findings(NamedTuple):

@@ -6,7 +6,7 @@ from rtdjax.errors import shorten
 from rtdjax.problems.problem import FLAT_COST, Problem, Series
 from rtdjax.problems.space import Unknown
 from rtdjax.uncertainty.assessment import Assessment
-from rtdjax.uncertainty.covariance import Estimate
+from rtdjax.uncertainty.estimates import Estimate
 from rtdjax.uncertainty.noise import Noise
 
 
