@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from rtdjax.models.flowsheet import Flowsheet
     from rtdjax.models.networks import Parallel, Recycle, Series
     from rtdjax.models.parameters import parameter
+    from rtdjax.numerics.cache import use_cache
     from rtdjax.problems.moment_method import MomentEstimate, moments
     from rtdjax.reading.read import read
     from rtdjax.search.genetic import Genetic
@@ -94,6 +95,7 @@ _EXPORTS = {
     "models.flowsheet": "Flowsheet",
     "models.networks": "Parallel Recycle Series",
     "models.parameters": "parameter",
+    "numerics.cache": "use_cache",
     "simulation.engines": "Diffrax",
     "simulation.simulate": "simulate",
     "structure.discovery": "Discovery discover",

@@ -5,6 +5,7 @@ import jax
 import pytest
 from hypothesis import Phase, settings
 
+import rtdjax
 from rtdjax.cli.main import main
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -20,12 +21,11 @@ MEASURED = Path(__file__).parents[2] / "shared" / "measured"
 @pytest.fixture(scope="session", autouse=True)
 def compile_once(request):
     """Workers and commands share their compiled programs, apart from the user's own cache."""
-    from rtdjax.cli.startup import use_cache
 
     folder = request.config.cache.mkdir("compiled")
     folder.chmod(0o700)
     os.environ["RTDJAX_CACHE"] = str(folder)
-    use_cache()
+    rtdjax.use_cache()
 
 
 @pytest.fixture

@@ -1,5 +1,9 @@
 """Records made without rtdjax. Few lengths are used, so that tests share compiled programs."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 from scipy import stats
 from scipy.signal import lfilter
@@ -78,3 +82,13 @@ def recirculating_chest(inlet, parameters, recirculation):
     step = np.sum(weights * stats.gamma.cdf(time - passes * delay, passes, scale=tau), axis=0)
     mixed = inlet[0] + np.convolve(np.diff(inlet, prepend=inlet[0]), step)[: len(inlet)]
     return bypass * oracle.delayed_tank(inlet, bypass_delay, bypass_tau) + (1 - bypass) * mixed
+
+
+def python(*arguments, **environment):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout

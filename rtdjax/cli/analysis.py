@@ -6,7 +6,6 @@ from typing import Annotated
 import rtdjax
 from rtdjax.cli.console import show, tell
 from rtdjax.cli.options import File, Json, Plot, Reading, option, with_groups
-from rtdjax.cli.startup import use_cache
 from rtdjax.data.output import check_outputs, check_picture_name, csv_text, write_text
 
 _PANEL = "The test"
@@ -34,7 +33,7 @@ def design(
     """Plan a test: the on-off inlet, length and sampling time that give the smallest errors."""
     check_outputs([output, plot])
     check_picture_name(plot)
-    use_cache()
+    rtdjax.use_cache()
     limits = {"until": until, "dt": dt, "shortest": shortest}
     plan = rtdjax.design(model, samples=samples, noise=noise, known=known or (), seed=seed, **limits)
     show(plan.to_dict, plan.__str__, json)
@@ -65,7 +64,7 @@ def deconvolve(
     check_outputs([plot], [file, reading.inlet_file])
     check_picture_name(plot)
     record = reading.read(file)
-    use_cache()
+    rtdjax.use_cache()
     found = rtdjax.deconvolve(record, until=until, smoothing=smoothing)
     show(
         found.to_dict,

@@ -13,7 +13,6 @@ import rtdjax
 from rtdjax.cli.after_fit import Analysis, Outputs
 from rtdjax.cli.console import command_line, progress_bar, show, tell
 from rtdjax.cli.options import Fitting, Reading, option
-from rtdjax.cli.startup import cache_folder, use_cache
 from rtdjax.data.output import check_outputs
 from rtdjax.errors import InputError
 from rtdjax.report.batch_text import batch_text, batch_warnings
@@ -41,8 +40,8 @@ class Batching:
                     f"--{name} is for one file, without --output or --resume. Fit that file on its own."
                 )
         check_outputs([self.output, self.resume], [*files, reading.inlet_file])
-        use_cache()
-        journal = self.resume or _own_journal()
+        cache = rtdjax.use_cache()
+        journal = self.resume or _own_journal(cache)
         if journal is not None and journal.exists():
             tell(
                 "Note",
@@ -84,7 +83,7 @@ class Batching:
             raise typer.Exit(2)
 
 
-def _own_journal() -> Path | None:
+def _own_journal(folder: Path | None) -> Path | None:
     """In the user's cache, for this command in this folder, until it has finished."""
-    folder, name = cache_folder(), hashlib.sha256(os.fsencode(f"{Path.cwd()} {command_line()}")).hexdigest()
+    name = hashlib.sha256(os.fsencode(f"{Path.cwd()} {command_line()}")).hexdigest()
     return folder / f"{name}.journal" if folder is not None and os.access(folder, os.W_OK) else None

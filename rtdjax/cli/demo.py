@@ -8,7 +8,6 @@ import numpy as np
 import rtdjax
 from rtdjax.cli.console import progress_bar, show, tell
 from rtdjax.cli.options import Json, Seed, option
-from rtdjax.cli.startup import use_cache
 from rtdjax.data.output import check_outputs, check_picture_name, csv_text, write_text
 from rtdjax.errors import InputError
 from rtdjax.report.numbers import error_text, table, value_text
@@ -32,7 +31,7 @@ def demo(
     check_picture_name(plot)
     if seed < 0:
         raise InputError(f"The seed must be zero or more, not {seed}.")
-    use_cache()
+    rtdjax.use_cache()
     with progress_bar() as progress:
         rng, time = np.random.default_rng(seed), np.arange(0.0, 3000.0, 2.0)
         inlet = 2.0 + 2.0 * (np.searchsorted(np.cumsum(rng.uniform(80, 400, 40)), time) % 2)

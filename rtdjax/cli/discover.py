@@ -4,6 +4,7 @@ from typing import Annotated
 
 import rtdjax
 from rtdjax.cli.console import command_line, progress_bar, show
+from rtdjax.cli.device import use_device
 from rtdjax.cli.options import (
     Cluster,
     Device,
@@ -17,7 +18,6 @@ from rtdjax.cli.options import (
     option,
     with_groups,
 )
-from rtdjax.cli.startup import use_cache, use_device
 from rtdjax.data.output import check_outputs, check_picture_name, write_text
 
 _PANEL = "The search"
@@ -61,7 +61,7 @@ def discover(
     if elements:
         options["elements"] = [name for names in elements for name in names.split(",")]
     use_device(device)
-    use_cache()
+    rtdjax.use_cache()
     from rtdjax.report.discovery_text import discovery_text
 
     with progress_bar() as progress:

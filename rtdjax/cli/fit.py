@@ -9,8 +9,8 @@ import rtdjax
 from rtdjax.cli.after_fit import Analysis, Outputs
 from rtdjax.cli.batch import Batching
 from rtdjax.cli.console import progress_bar, show
+from rtdjax.cli.device import use_device
 from rtdjax.cli.options import Device, File, Fitting, Json, Mass, Reading, option, with_groups
-from rtdjax.cli.startup import use_cache, use_device
 from rtdjax.report.text import moments_text
 
 
@@ -38,7 +38,7 @@ def fit(
     outputs.check([*files, reading.inlet_file, analysis.validate])
     arguments, record = fitting.arguments(), reading.read(files[0])
     second = analysis.second_record(reading)
-    use_cache()
+    rtdjax.use_cache()
     with progress_bar() as progress:
         if model is None:
             ranking = rtdjax.compare(record, progress=progress, **arguments)

@@ -26,7 +26,7 @@ Plot = Annotated[Path | None, option("Output", "Draw it: .png, .svg or .pdf.", "
 Report = Annotated[Path | None, option("Output", "Write a self-contained HTML page.", "FILE.html")]
 Mass = Annotated[float | None, option("The test", "The injected mass; with --flow gives the recovery.", "M")]
 Cluster = Annotated[str | None, option("The fit", "A Dask scheduler to spread the work over.", "ADDRESS")]
-Device = Annotated[str | None, option("The fit", "JAX's own choice by default.", "cpu|gpu|tpu")]
+Device = Annotated[str | None, option("The fit", "JAX's own choice by default.", "cpu|gpu")]
 Seed = Annotated[int, option("The fit", "The same seed gives the same result.", "N")]
 
 

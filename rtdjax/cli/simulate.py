@@ -9,7 +9,6 @@ import typer
 import rtdjax
 from rtdjax.cli.console import tell
 from rtdjax.cli.options import Json, Plot, Reading, option, with_groups
-from rtdjax.cli.startup import use_cache
 from rtdjax.data.output import check_outputs, check_picture_name, csv_text, write_text
 from rtdjax.data.record import MOST_ROWS
 from rtdjax.data.saved import FORMAT, strict, to_json
@@ -46,7 +45,7 @@ def simulate(
     check_picture_name(plot)
     if not (np.isfinite(gain) and np.isfinite(baseline) and 0 <= noise < np.inf and seed >= 0):
         raise InputError("--gain and --baseline must be finite, and --noise and --seed zero or more.")
-    use_cache()
+    rtdjax.use_cache()
     parsed = rtdjax.parse_model(model)
     if file is None:
         reading.allow_only(("input", "duration", "dt"), "needs a FILE with an inlet")

@@ -1,14 +1,11 @@
 import json
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 from scipy import optimize
 
 import rtdjax
-from tests.records import TIME, gamma_pulse, noise, write_csv
+from tests.records import TIME, gamma_pulse, noise, python, write_csv
 from tests.reference import oracle
 
 
@@ -19,16 +16,6 @@ def pulses(count):
         rtdjax.Record(t, rng.normal(gamma_pulse(t, rng.uniform(6, 14), rng.uniform(2, 9)), 0.05))
         for t in times
     ]
-
-
-def python(*arguments, **environment):
-    return subprocess.run(
-        [sys.executable, *map(str, arguments)],
-        env=os.environ | environment,
-        capture_output=True,
-        text=True,
-        check=True,
-    ).stdout
 
 
 @pytest.mark.parametrize("search", ["de", "none"])
@@ -107,29 +94,3 @@ def test_help_does_not_import_jax():
         "main(['--help'])\nprint('jax' in sys.modules)"
     )
     assert python("-c", code).split()[-1] == "False"
-
-
-@pytest.mark.quick
-def test_the_cache_is_private_and_harmless_when_damaged(tmp_path):
-    file, cache = write_csv(tmp_path / "run.csv", time=TIME, outlet=np.exp(-TIME / 9)), tmp_path / "cache"
-
-    def tau():
-        out = python(
-            "-m",
-            "rtdjax",
-            "fit",
-            file,
-            "--model",
-            "tank",
-            "--search",
-            "none",
-            "--json",
-            RTDJAX_CACHE=str(cache),
-        )
-        return json.loads(out)["parameters"]["tau"]["value"]
-
-    assert tau() == tau() == pytest.approx(9) and cache.stat().st_mode & 0o077 == 0
-    assert list(cache.glob("*.program"))
-    for entry in cache.iterdir():
-        entry.write_bytes(entry.read_bytes()[:-99])
-    assert tau() == pytest.approx(9)

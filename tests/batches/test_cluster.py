@@ -11,9 +11,8 @@ from tests.structure.test_structure import INLET, valve_record
 
 
 def share_cache():
-    from rtdjax.cli.startup import use_cache
 
-    use_cache()
+    rtdjax.use_cache()
 
 
 def test_a_cluster_gives_the_same_results_also_when_a_worker_is_lost():
