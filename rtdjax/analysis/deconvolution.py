@@ -15,9 +15,10 @@ from rtdjax.data.signals import lag_one_of
 from rtdjax.errors import check_positive
 from rtdjax.numerics.program import program
 from rtdjax.numerics.superposition import Superposition, superposition
-from rtdjax.problems.first_guesses import typical_time
+from rtdjax.problems.first_guesses import outline_of
 from rtdjax.problems.injection import settle_test
-from rtdjax.problems.tracer_problem import MOST_PAIRS, check_informative, inlet_of
+from rtdjax.problems.tracer_misfit import inlet_of
+from rtdjax.problems.tracer_problem import MOST_PAIRS, check_informative
 
 _KNOTS = 120
 _MOST_READINGS = 20_000
@@ -91,7 +92,7 @@ def deconvolve(
     lengths = (
         [until]
         if until
-        else np.unique(np.minimum(typical_time(record, test) * 1.3 ** np.arange(1, 16), span))
+        else np.unique(np.minimum(outline_of(record, test).typical * 1.3 ** np.arange(1, 16), span))
     )
     weights = [smoothing] if smoothing else np.geomspace(1e-3, 1e3, 13)
 

@@ -20,7 +20,7 @@ def log_likelihood(result: Fit) -> Callable[[Mapping[str, Any]], Float[Array, ""
     It works under jit, grad and vmap, and is -inf outside the fit's bounds and order constraints.
     """
     solved = solution_of(result, "Likelihoods")
-    problem, residuals = solved.problem, solved.assessment.optimum.curvature.residuals
+    problem, residuals = solved.polisher.problem, solved.assessment.optimum.curvature.residuals
     noises = [
         NoiseCovariance(noise, one.time, levels_of(one, residuals))
         for one, noise in zip(problem.series, result.noise, strict=True)
@@ -44,7 +44,7 @@ def log_likelihood(result: Fit) -> Callable[[Mapping[str, Any]], Float[Array, ""
         ]
         within += [values[small] <= values[large] for small, large in problem.order]
         allowed = jnp.all(jnp.array([True, *within]))
-        misses = problem.misfit_at(
+        misses = problem.misfit(
             {name: jnp.where(allowed, value, result.values[name]) for name, value in values.items()}
         )
         parts = (

@@ -54,7 +54,11 @@ def band(result: Fit, data: Any = None, inlet: Any = None, *, prediction: bool =
 def _noise_at(result: Fit, number: int, curve: np.ndarray) -> np.ndarray:
     """The standard deviation of a new reading of one series; with weights, of a typical one."""
     solved = solution_of(result, "Prediction bands")
-    series, noise, fitted = solved.problem.series[number], result.noise[number], solved.traces[number].fitted
+    series, noise, fitted = (
+        solved.polisher.problem.series[number],
+        result.noise[number],
+        solved.traces[number].fitted,
+    )
     shapes = (noise.floor + levels_of(series, solved.assessment.optimum.curvature.residuals)) ** noise.power
     levels = np.maximum((curve - fitted.min()) / (np.ptp(fitted) or 1), 0)
     return (
@@ -67,10 +71,10 @@ def _noise_at(result: Fit, number: int, curve: np.ndarray) -> np.ndarray:
 def fitted_reaches(result: Fit) -> list[np.ndarray]:
     """Half the width of the confidence band at the readings of each series, from the fit's own Jacobian."""
     solved = solution_of(result, "Bands")
-    problem, roots = solved.problem, solved.problem.misfit.root_weights
+    problem, roots = solved.polisher.problem, solved.polisher.problem.misfit.root_weights
     columns = solved.assessment.optimum.curvature.jacobian.T / np.where(roots > 0, roots, 1)
     slopes = {
-        u.name: problem.unmix(column) for u, column in zip(problem.in_solving_order, columns, strict=True)
+        u.name: problem.unmixed(column) for u, column in zip(problem.in_solving_order, columns, strict=True)
     }
     reach = band_of(result, np.zeros(len(roots)), slopes).high
     return [reach[series.rows] for series in problem.series]

@@ -8,9 +8,9 @@ import numpy as np
 
 from rtdjax.errors import InputError, check_choice
 from rtdjax.fitting.fit import conclude
-from rtdjax.fitting.result import Fit, problem_of, solution_of
+from rtdjax.fitting.result import Fit, solution_of
 from rtdjax.search.polish import PERFECT
-from rtdjax.search.rounds import Optimum, Progress
+from rtdjax.search.rounds import Progress
 from rtdjax.uncertainty.estimates import student_95
 
 _MOST_RESTARTS = 5
@@ -62,9 +62,7 @@ def profile(result: Fit, names: Sequence[str] | None = None, *, progress: Progre
         except _BetterOptimum as better:
             polisher = solution_of(result, "Profiles").polisher
             start = polisher.descend(polisher.objective.space.locate(better.args[0]))
-            again = conclude(
-                problem_of(result), polisher, Optimum(*polisher.polish(start), ()), result.options
-            )
+            again = conclude(polisher, polisher.polish(start), result.options)
             if may_improve := again.sum_of_squares < result.sum_of_squares * (1 - 1e-6):
                 result, said[1:] = again, ["Profiling found a better optimum, which replaced the first."]
     ends = {name: result.parameters[name]._replace(low=one.low, high=one.high) for name, one in found.items()}
@@ -85,7 +83,7 @@ class _Walk:
         solved = solution_of(result, "Profiles")
         self.polisher, self.name, self.may_improve = solved.polisher, name, may_improve
         self.best, errors = solved.assessment.optimum.best, solved.assessment.errors
-        self.unknown = next(u for u in solved.problem.unknowns if u.name == name)
+        self.unknown = next(u for u in solved.polisher.problem.unknowns if u.name == name)
         self.estimate, self.points = result.parameters[name], {result.values[name]: 0.0}
         gradient = np.equal(result.free_parameters, name).astype(float)
         reported, plain = (float(one.stderr(gradient)) for one in (errors.reported, errors.hessian))
@@ -105,7 +103,7 @@ class _Walk:
     def _end(self, side: int) -> tuple[float, bool]:
         u, centre = self.unknown, self.estimate.value
         edge, limit = (u.low, u.high)[side > 0], u.declaration.limits[side > 0]
-        others = np.array(self.polisher.objective.space.values(self.best.unit))
+        others = self.polisher.values(self.best)
         inside, outside, reach = (0.0, 0.0), None, self.stride
         for _ in range(_MOST_POINTS):
             reach = min(reach, abs(edge - centre))
@@ -140,7 +138,7 @@ class _Walk:
         found = held.descend(held.objective.space.locate(others))
         if held.problem.jumps:
             found = held.hop(found)
-        refitted = np.array(held.objective.space.values(found.unit))
+        refitted = held.values(found)
         if self.may_improve and found.cost < self.best.cost - 5 * self.polisher.negligible(self.best.cost):
             raise _BetterOptimum(refitted)
         self.points[value] = float(np.sqrt(max(found.cost - self.best.cost, 0) / self.unit_cost))

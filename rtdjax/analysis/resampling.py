@@ -13,7 +13,7 @@ from rtdjax.fitting.result import Fit, solution_of
 from rtdjax.numerics.devices import batch_size, sharded
 from rtdjax.numerics.program import program
 from rtdjax.problems.objective import Objective
-from rtdjax.search.descent import descend_one
+from rtdjax.search.descent import BOLD, descend
 from rtdjax.search.rounds import Progress
 from rtdjax.uncertainty.covariance import levels_of
 from rtdjax.uncertainty.estimates import Estimate
@@ -40,7 +40,7 @@ def bootstrap(
     check_whole("The number of draws", draws, 20)
     check_whole("seed", seed, 0)
     solved = solution_of(result, "Bootstraps")
-    problem, optimum = solved.problem, solved.assessment.optimum
+    problem, optimum = solved.polisher.problem, solved.assessment.optimum
     roots, residuals = problem.misfit.root_weights, optimum.curvature.residuals
     noises = [
         (series.rows, NoiseCovariance(noise, series.time, levels_of(series, residuals)))
@@ -49,7 +49,7 @@ def bootstrap(
     fitted = problem.misfit.readings + residuals / np.where(roots > 0, roots, 1)
     size = int(np.clip(_READINGS_AT_ONCE // len(roots), 1, 50))
     tasks = [
-        (solved.polisher.objective, optimum.best.unit, fitted, noises, (seed, first), size)
+        (problem.objective(in_stages=False), optimum.best.unit, fitted, noises, (seed, first), size)
         for first in range(0, draws, size)
     ]
     batches = []
@@ -79,7 +79,7 @@ def _draw_and_refit(
     seed: tuple[int, int],
     count: int,
 ) -> np.ndarray:
-    misfit: Any = objective.misfit
+    misfit = objective.projection.misfit
     rng, readings = np.random.default_rng(seed), np.tile(fitted, (batch_size(count), 1))
     for rows, noise in noises:
         readings[:count, rows] += noise.draw(rng, count).T / misfit.root_weights[rows]
@@ -89,8 +89,8 @@ def _draw_and_refit(
 @program
 def _refit(objective: Objective, start: Array, readings: Array) -> Array:
     def one(own: Array) -> Array:
-        drawn = eqx.tree_at(lambda objective: objective.misfit.readings, objective, own)
-        values = drawn.solve(descend_one(drawn, start, _STEPS)[0] if start.size else start)[0]
-        return jax.numpy.stack([values[name] for name in drawn.space.names + drawn.linear.names])
+        drawn = eqx.tree_at(lambda objective: objective.projection.misfit.readings, objective, own)
+        unit = descend(drawn, start[None], _STEPS, BOLD).unit[0] if start.size else start
+        return jax.numpy.append(drawn.space.values(unit), drawn.projection(drawn.features(unit))[0])
 
     return jax.vmap(one)(readings)

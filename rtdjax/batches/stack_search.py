@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array
 
 from rtdjax.batches.stacking import Stack
-from rtdjax.data.signals import looks_white
+from rtdjax.data.signals import whiteness
 from rtdjax.numerics.devices import batch_size, sharded
 from rtdjax.numerics.program import program
 from rtdjax.problems.curvature import first_derivatives
 from rtdjax.problems.objective import Objective
-from rtdjax.search.descent import descend_one
-from rtdjax.search.evolution import Draws, draws_for, evolved
+from rtdjax.search.descent import BOLD, descend
+from rtdjax.search.evolution import Draws, draws_for, search_islands
 from rtdjax.search.polish import ON_FACE, PERFECT
+from rtdjax.search.rounds import ENOUGH_READINGS, GENERATIONS_PER_PARAMETER, SAME_VALLEY, WHITE
 
 _READINGS_AT_ONCE = 2**14
 _ROUGH_STEPS = 12
@@ -36,16 +37,13 @@ def search_stack(stack: Stack, globally: bool, seed: int) -> Found:
     """In pieces of one size, so that a record's result does not depend on its company."""
     problem, count = stack.problem, len(stack.population)
     size = batch_size(min(_READINGS_AT_ONCE // len(problem.misfit.readings), 64))
-    draws = (
-        draws_for(stack.population.shape[1:], 2 * len(problem.searched), np.random.default_rng(seed))
-        if globally
-        else None
-    )
-    own = (
-        (stack.exact, stack.rough, stack.population)
-        if globally
-        else (stack.exact, None, stack.population[:, :1, :1])
-    )
+    draws, own = None, (stack.exact, None, stack.population)
+    if globally:
+        islands, _, searched = stack.population.shape[1:]
+        draws = draws_for(
+            islands, searched, GENERATIONS_PER_PARAMETER * searched, np.random.default_rng(seed)
+        )
+        own = (stack.exact, stack.rough, stack.population)
     pieces = []
     for first in range(0, count, size):
         rows = np.minimum(first + np.arange(size), count - 1)
@@ -55,7 +53,7 @@ def search_stack(stack: Stack, globally: bool, seed: int) -> Found:
     )
 
     free = np.array([not u.is_fixed for u in problem.in_solving_order])
-    readings, moving = np.sum(stack.exact.misfit.root_weights > 0, axis=1), free[: unit.shape[1]]  # type: ignore
+    readings, moving = np.sum(stack.exact.projection.misfit.root_weights > 0, axis=1), free[: unit.shape[1]]  # type: ignore
     normal = np.nan_to_num(normal[:, free][:, :, free], posinf=0, neginf=0)
     sizes = np.sqrt(np.einsum("rii->ri", normal)) + 1e-150
     strengths, directions = np.linalg.eigh(normal / sizes[:, :, None] / sizes[:, None, :])
@@ -68,8 +66,10 @@ def search_stack(stack: Stack, globally: bool, seed: int) -> Found:
     has_fronts = any(u.front_scale and not u.is_fixed for u in problem.searched)
     if globally:
         as_good = costs <= costs.min(axis=1, keepdims=True) * (1 + 4 / readings[:, None]) + PERFECT
-        same = np.abs(ends - unit[:, None])[..., moving].max(axis=2) < 0.03
-        is_noise = (cost < PERFECT) | ((readings >= 100) & looks_white(readings, lag_one, fourth * readings))
+        same = np.abs(ends - unit[:, None])[..., moving].max(axis=2) < SAME_VALLEY
+        is_noise = (cost < PERFECT) | (
+            (readings >= ENOUGH_READINGS) & (whiteness(readings, lag_one, fourth * readings) < WHITE)
+        )
         settled &= ~np.any(as_good & ~same, axis=1) & (
             is_noise | ((same.mean(axis=1) >= 0.5) & (not has_fronts))
         )
@@ -84,12 +84,15 @@ def _search_each(exact: Objective, rough: Objective | None, population: Array, d
 def _search_one(exact: Objective, rough: Objective | None, population: Array, draws: Draws | None) -> Any:
     ends, costs, cheap = population[:, 0], jnp.zeros(1), rough or exact
     if draws is not None:
-        members, prices = evolved(cheap, population, draws)
-        # Evolution favours wide valleys. Candidates that have not evolved find the narrow ones.
-        starts = members[np.arange(len(members)), prices.argmin(axis=1)].at[::2].set(ends[::2])
-        ends, costs, _ = jax.vmap(lambda start: descend_one(cheap, start, _ROUGH_STEPS))(starts)
-    unit, cost, gain = descend_one(exact, ends[costs.argmin()], _STEPS)
-    values, residuals, jacobian = first_derivatives(exact, unit)
+        starts = ends.at[1::2].set(jnp.nan)
+        ends, costs, *_ = search_islands(cheap, population, draws, starts, _ROUGH_STEPS)
+    end = descend(exact, ends[None, costs.argmin()], _STEPS, BOLD)
+    unit, cost, gain = end.unit[0], end.cost[0], end.gain[0] * jnp.maximum(end.damping[0], 1)
+    searched = exact.space.values(unit)
+    linear, residuals, jacobian = first_derivatives(
+        exact.projection, *exact.stage.with_slopes(searched[None])
+    )
+    values = jnp.append(searched, linear)
     total = residuals @ residuals
     return (
         unit,

@@ -26,9 +26,9 @@ def lag_one_of(residuals: np.ndarray) -> float:
     return float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-300))
 
 
-def looks_white(count: Any, lag_one: Any, kurtosis: Any, deviations: float = 2.0) -> Any:
-    """Whether residuals are uncorrelated and free of spikes, as far as this many can show."""
-    return (lag_one * np.sqrt(count) < deviations) & ((kurtosis - 3) * np.sqrt(count / 24) < 4)
+def whiteness(count: Any, lag_one: Any, kurtosis: Any) -> Any:
+    """The lag-one correlation of residuals in standard deviations of white noise; infinite with spikes."""
+    return np.where((kurtosis - 3) * np.sqrt(count / 24) < 4, lag_one * np.sqrt(count), np.inf)
 
 
 def running_median(values: np.ndarray, width: int) -> np.ndarray:

@@ -9,14 +9,13 @@ import numpy as np
 from rtdjax.errors import InputError, check_choice
 from rtdjax.fitting.result import Fit
 from rtdjax.fitting.tracer_figures import with_tracer_figures
-from rtdjax.problems.linearity import with_linear_parameters
-from rtdjax.problems.problem import Bounds, Problem, Trace
-from rtdjax.problems.subject import Subject
-from rtdjax.problems.subjects import make_subject
+from rtdjax.problems.constraints import Bounds
+from rtdjax.problems.posing import make_problem, ready_to_search
+from rtdjax.problems.problem import Problem, Trace
 from rtdjax.search.genetic import Genetic
-from rtdjax.search.polish import Polisher
+from rtdjax.search.polish import Optimum, Polisher
 from rtdjax.search.robust import check_loss, make_robust
-from rtdjax.search.rounds import Optimum, Progress, Settings
+from rtdjax.search.rounds import Progress, Settings
 from rtdjax.search.rounds import search as global_search
 from rtdjax.simulation.engines import Diffrax, as_engine
 from rtdjax.uncertainty.assessment import Assessment, assess
@@ -28,7 +27,6 @@ from rtdjax.version import __version__
 class Solved(NamedTuple):
     """What later analysis of a fit needs beyond its result."""
 
-    problem: Problem
     polisher: Polisher
     assessment: Assessment
     traces: tuple[Trace, ...]
@@ -97,7 +95,7 @@ def fit(
         "mass": mass,
         "level": level,
     }
-    subject, fixed = make_subject(model, record, dict(fix or {}), separate, tie, **given)
+    problem, fixed = make_problem(model, record, dict(fix or {}), separate, tie, **given)
     options = dataclasses.asdict(settings) | {
         "fix": fixed,
         "bounds": dict(bounds or {}),
@@ -106,46 +104,35 @@ def fit(
     options |= {"engine": "auto" if chosen is None else "diffrax", "noise": noise, "mass": mass}
     options |= {"loss": loss, "loss_scale": loss_scale, "level": level}
 
-    polisher, optimum = _optimise(subject, options, settings, progress)
-    if (stiff := subject.stiffer(optimum and _values_at(polisher, optimum))) is not None:
-        subject, (polisher, optimum) = stiff, _optimise(stiff, options, settings, progress)
+    def optimise(problem: Problem) -> tuple[Polisher, Optimum | None]:
+        polisher = Polisher(ready_to_search(problem, options), refine, max_steps)
+        return polisher, global_search(polisher, settings, progress)
+
+    polisher, optimum = optimise(problem)
+    if (stiff := problem.stiffer(optimum and _values_at(polisher, optimum))) is not None:
+        polisher, optimum = optimise(stiff)
     if optimum is None:
         raise InputError(
             "The model could not be simulated for any candidate. Check its equations, its initial state, "
             "its fixed values and its bounds."
         )
-    if final := subject.final_problem(_values_at(polisher, optimum), chosen):
+    if (final := polisher.problem.final_misfit(_values_at(polisher, optimum), chosen)) is not None:
         if progress is not None:
             progress(0.8, "refining with Diffrax")
-        polisher = polisher.on(dataclasses.replace(polisher.problem, misfit=final.misfit))
+        polisher = polisher.on(dataclasses.replace(polisher.problem, misfit=final))
         start = polisher.descend(optimum.best.unit)
         if not np.isfinite(start.cost):
             raise InputError(
                 "Diffrax could not solve this model. Loosen its tolerance, or use the default engine."
             )
-        optimum = Optimum(*polisher.polish(start), optimum.others)
-    if polisher.problem.may_be_linear and (
-        linear := [u.name for u in polisher.problem.unknowns if u.is_linear and not u.is_fixed]
-    ):
-        subject.steps += (f"Solved directly for {listed(linear)}, in which the model is linear.",)
+        optimum = polisher.polish(start)._replace(others=optimum.others)
+    linear = [u.name for u in polisher.problem.unknowns if u.is_linear and not u.is_fixed]
+    if polisher.problem.may_be_linear and linear:
+        said = f"Solved directly for {listed(linear)}, in which the model is linear."
+        polisher = polisher.on(polisher.problem.noting(said))
     if loss != "squares":
-        polisher, optimum, said = make_robust(polisher, optimum, loss, loss_scale)
-        subject.steps += (said,)
-    return conclude(subject, polisher, optimum, options)
-
-
-def posed(subject: Subject, options: Mapping[str, Any]) -> Problem:
-    """The subject's problem under the user's constraints."""
-    problem = subject.problem().constrained(options["fix"], options["bounds"], options["order"])
-    _check_informative(problem)
-    return with_linear_parameters(problem).with_ranges()
-
-
-def _optimise(
-    subject: Subject, options: Mapping[str, Any], settings: Settings, progress: Progress | None
-) -> tuple[Polisher, Optimum | None]:
-    polisher = Polisher(posed(subject, options), settings.refine, settings.max_steps)
-    return polisher, global_search(polisher, settings, progress)
+        polisher, optimum = make_robust(polisher, optimum, loss, loss_scale)
+    return conclude(polisher, optimum, options)
 
 
 def _values_at(polisher: Polisher, optimum: Optimum) -> dict[str, float]:
@@ -153,10 +140,10 @@ def _values_at(polisher: Polisher, optimum: Optimum) -> dict[str, float]:
     return dict(zip(names, optimum.curvature.values, strict=True))
 
 
-def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: dict[str, Any]) -> Fit:
+def conclude(polisher: Polisher, optimum: Optimum, options: dict[str, Any]) -> Fit:
     """The result at an optimum."""
     problem = polisher.problem
-    assessment = assess(problem, polisher, optimum, options["noise"] == "auto")
+    assessment = assess(polisher, optimum, options["noise"] == "auto")
     errors, weighted = assessment.errors, assessment.optimum.curvature.residuals
     traces = problem.traces(weighted)
     plain = np.concatenate([trace.measured - trace.fitted for trace in traces])
@@ -164,18 +151,14 @@ def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: di
         noise_sentence(s.name, noise) for s, noise in zip(problem.series, errors.noise, strict=True)
     )
     result = Fit(
-        parameters={
-            name: one
-            for name, one in assessment.estimates.items()
-            if not (problem.by_place and name[0] == "_")
-        },
+        parameters=assessment.estimates,
         mean_residence_time=None,
         rmse=float(np.sqrt(np.mean(plain**2))),
         n_samples=len(plain),
         converged=bool(optimum.converged),
-        warnings=(*subject.warnings, *diagnose(problem, assessment)),
-        steps=(*subject.steps, *filter(None, noise_steps)),
-        notes=subject.notes,
+        warnings=(*problem.warnings, *diagnose(problem, assessment)),
+        steps=(*problem.steps, *filter(None, noise_steps)),
+        notes=problem.notes,
         sum_of_squares=float(weighted @ weighted),
         r_squared=1 - float(weighted @ weighted) / problem.spread,
         log_likelihood=errors.log_likelihood
@@ -185,24 +168,13 @@ def conclude(subject: Subject, polisher: Polisher, optimum: Optimum, options: di
         recovery=None,
         options=options,
         version=__version__,
-        data_hash=subject.fingerprint(),
+        data_hash=problem.fingerprint(),
         _covariances={
             "reported": errors.reported,
             "hessian": errors.hessian,
             "gauss_newton": errors.gauss_newton,
         },
-        _subject=subject,
-        _solved=Solved(problem, polisher, assessment, traces),
+        _problem=problem,
+        _solved=Solved(polisher, assessment, traces),
     )
     return with_tracer_figures(result)
-
-
-def _check_informative(problem: Problem) -> None:
-    if problem.spread == 0:
-        raise InputError("The readings are flat, so there is nothing to fit. Check the outputs.")
-    free, readings = sum(not u.is_fixed for u in problem.unknowns), len(problem.rows)
-    if readings <= free:
-        raise InputError(
-            f"The record is too short: {readings} readings cannot give {free} parameters and their errors. "
-            "Fix some parameters, or choose a simpler model."
-        )

@@ -55,7 +55,7 @@ class Ranking(Sequence[Fit]):
 
 
 def criterion(misfit_share: Any, parameters: Any, independent: float, extra: float = 0.0) -> Any:
-    """Schwarz's criterion on the number of independent readings that correlated ones are worth.
+    """Schwarz's criterion on the number of independent readings that correlated ones amount to.
 
     `misfit_share` is 1 - R². Fits closer than a part in a million count as equally good.
     `extra` is a further penalty for each parameter.
@@ -65,7 +65,7 @@ def criterion(misfit_share: Any, parameters: Any, independent: float, extra: flo
     return independent * np.log(np.maximum(misfit_share, 1e-12)) + penalty
 
 
-def worth(independent: float, readings: int) -> float:
+def usable_readings(independent: float, readings: int) -> float:
     """However correlated, a curve has room for a few parameters."""
     return max(independent, min(readings, 20))
 
@@ -73,7 +73,7 @@ def worth(independent: float, readings: int) -> float:
 def rank(fits: Sequence[Fit], extra: float = 0.0, independent: float | None = None) -> Ranking:
     """The noise is judged from the closest fit, whose residuals hold the least misfit."""
     closest = min(fits, key=lambda one: one.sum_of_squares)
-    independent = independent or worth(closest.effective_samples, closest.n_samples)
+    independent = independent or usable_readings(closest.effective_samples, closest.n_samples)
     scores = [
         float(criterion(1 - one.r_squared, len(one.free_parameters), independent, extra)) for one in fits
     ]

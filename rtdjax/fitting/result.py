@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from rtdjax.fitting.fit import Solved
-    from rtdjax.problems.subject import Subject
+    from rtdjax.problems.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -46,17 +46,17 @@ class Fit:
     version: str
     data_hash: str
     _covariances: dict[str, Covariance]
-    _subject: "Subject"
+    _problem: "Problem"
     _solved: "Solved | None" = None
 
     @property
     def model(self) -> Any:
         """The model with its fitted values; for several experiments, a tuple with one for each."""
-        return self._subject.fitted(self.values)
+        return self._problem.fitted(self.values)
 
     @property
     def data(self) -> Any:
-        return self._subject.data
+        return self._problem.data
 
     @property
     def values(self) -> dict[str, float]:
@@ -110,7 +110,7 @@ class Fit:
 
     def predict(self, data: "Record | ArrayLike | Any" = None, inlet: Any = None) -> Any:
         """The fitted outlet: for the fitted record, for another record, or at some times with an inlet."""
-        return self._subject.predict(self.values, data, inlet)
+        return self._problem.predict(self.values, data, inlet)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -142,7 +142,7 @@ class Fit:
         """Write one self-contained HTML page."""
         from rtdjax.report.fit_page import fit_page
 
-        write_text(path, fit_page(self), self._subject.sources)
+        write_text(path, fit_page(self), self._problem.sources)
 
     def _repr_html_(self) -> str:
         from rtdjax.report.fit_page import fit_fragment
@@ -155,12 +155,12 @@ class Fit:
         return fit_text(self)
 
     def __repr__(self) -> str:
-        return f"<Fit of {self._subject.describe(self.values, 4)}, RMSE {self.rmse:.3g}>"
+        return f"<Fit of {self._problem.describe(self.values, 4)}, RMSE {self.rmse:.3g}>"
 
 
 # Functions rather than members, so that they stay out of what users may rely on.
-def problem_of(result: Fit) -> "Subject":
-    return result._subject
+def problem_of(result: Fit) -> "Problem":
+    return result._problem
 
 
 def solution_of(result: Fit, needed_for: str) -> "Solved":

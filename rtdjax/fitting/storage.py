@@ -14,7 +14,7 @@ from rtdjax.errors import InputError, shorten
 
 if TYPE_CHECKING:
     from rtdjax.fitting.result import Fit
-    from rtdjax.problems.subject import Subject
+    from rtdjax.problems.problem import Problem
     from rtdjax.uncertainty.estimates import Estimate
 
 _PLAIN = (
@@ -29,12 +29,12 @@ _PLAIN = (
 
 
 def to_dict(result: "Fit") -> dict[str, Any]:
-    subject, plain = result._subject, result.standard_errors("hessian")
+    problem, plain = result._problem, result.standard_errors("hessian")
     return strict(
         {
             "format": FORMAT,
             "version": result.version,
-            "model": subject.describe(result.values, 10),
+            "model": problem.describe(result.values, 10),
             **{name: getattr(result, name) for name in _PLAIN},
             "parameters": {
                 name: estimate._asdict() | {"stderr_hessian": plain.get(name, 0.0)}
@@ -47,11 +47,11 @@ def to_dict(result: "Fit") -> dict[str, Any]:
             "warnings": result.warnings,
             "steps": result.steps,
             "notes": result.notes,
-            "time_unit": subject.time_unit,
-            "test": subject.to_dict(),
-            **({"experiments": each} if (each := subject.experiments(result.values)) else {}),
+            "time_unit": problem.time_unit,
+            "test": problem.to_dict(),
+            **({"experiments": each} if (each := problem.experiments(result.values)) else {}),
             "options": result.options,
-            "data": {"sources": subject.sources, "sha256": result.data_hash},
+            "data": {"sources": problem.sources, "sha256": result.data_hash},
             "noise": [dataclasses.asdict(noise) for noise in result.noise],
             "covariance": {kind: dataclasses.asdict(one) for kind, one in result._covariances.items()},
         }
@@ -59,7 +59,7 @@ def to_dict(result: "Fit") -> dict[str, Any]:
 
 
 def save(result: "Fit", path: str | os.PathLike[str]) -> None:
-    write_text(path, to_json(result.to_dict()) + "\n", inputs=result._subject.sources)
+    write_text(path, to_json(result.to_dict()) + "\n", inputs=result._problem.sources)
 
 
 def load(path: str | os.PathLike[str], model: Any = None) -> "Fit":
@@ -92,8 +92,8 @@ def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
         }
         return Covariance(names=tuple(entry["names"]), freedom=entry["freedom"], **arrays)
 
-    subject = _subject(saved, model)
-    subject.time_unit, subject.sources = saved["time_unit"], tuple(saved["data"]["sources"])
+    sources = tuple(saved["data"]["sources"])
+    problem = dataclasses.replace(_problem(saved, model), time_unit=saved["time_unit"], sources=sources)
     result = Fit(
         **{name: math.nan if saved[name] is None else saved[name] for name in _PLAIN},  # type: ignore
         parameters={name: _estimate(entry) for name, entry in saved["parameters"].items()},
@@ -107,9 +107,9 @@ def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
         version=saved["version"],
         data_hash=saved["data"]["sha256"],
         _covariances={kind: covariance(entry) for kind, entry in saved["covariance"].items()},
-        _subject=subject,
+        _problem=problem,
     )
-    subject.describe(result.values, 4)  # fails on a missing parameter
+    problem.describe(result.values, 4)  # fails on a missing parameter
     return result
 
 
@@ -121,26 +121,23 @@ def _estimate(entry: dict[str, Any]) -> "Estimate":
     return Estimate(**numbers, fixed=bool(entry["fixed"]))
 
 
-def _subject(saved: dict[str, Any], model: Any) -> "Subject":
+def _problem(saved: dict[str, Any], model: Any) -> "Problem":
     from rtdjax.models.expression import as_model
-    from rtdjax.problems.equation_subject import EquationSubject
+    from rtdjax.problems.equation_problem import saved_equation_problem
     from rtdjax.problems.injection import TracerTest
-    from rtdjax.problems.joint_subject import JointSubject, SavedLinks
-    from rtdjax.problems.tracer_subject import TracerSubject
-    from rtdjax.simulation.engines import Diffrax
+    from rtdjax.problems.joint_problem import JointProblem
+    from rtdjax.problems.links import SavedLinks
+    from rtdjax.problems.tracer_problem import TracerProblem
+    from rtdjax.simulation.stages import network_of
 
     test = saved["test"]
     if test["kind"] == "joint":
         tied = tuple(tuple(one["tied"].items()) for one in saved["experiments"])
-        parts = [_subject(one, model) for one in saved["experiments"]]
-        return JointSubject(parts, SavedLinks(frozenset(test["separate"]), (), tied), test["alone"])
+        parts = tuple(_problem(one, model) for one in saved["experiments"])
+        links = SavedLinks(frozenset(test["separate"]), (), tied)
+        return JointProblem(parts=parts, links=links, alone=test["alone"])
     if test["kind"] == "equations":
-        subject = EquationSubject(model, None, Diffrax(solver=test["solver"]), test)
-        if subject.saved["parameters"] != test["parameters"]:
-            raise InputError(
-                f"The result was saved with a model whose parameters are {', '.join(test['parameters'])}. "
-                "Give that model."
-            )
-        return subject
+        return saved_equation_problem(model, test)
     arguments = {key: value for key, value in test.items() if key != "kind"}
-    return TracerSubject(as_model(saved["model"] if model is None else model), TracerTest(**arguments), None)
+    model = as_model(saved["model"] if model is None else model)
+    return TracerProblem(model=model, network=network_of(model), test=TracerTest(**arguments))

@@ -234,19 +234,25 @@ def log_mixing(element: Element, s: Array) -> Array:
     return element._log_mixing(s)
 
 
+def has_few_paths(model: Model) -> bool:
+    return model._path_count() <= _MOST_UNROLLED_PATHS
+
+
+def forward_kernel(model: Model, time: Float[Array, "*shape"], order: int) -> Float[Array, "*shape"]:
+    """`kernel` at finite times. With many paths it has derivatives in forward mode only."""
+    visits = 1 if has_few_paths(model) else np.ones(())
+    return model._walk(Path(time), visits, functools.partial(path_response, order=order))
+
+
 @eqx.filter_jit
 def kernel(model: Model, time: Float[Array, "*shape"], order: int) -> Float[Array, "*shape"]:
     """The response to a unit spike (order 0), step (1) or ramp (2) at time zero."""
-
-    def total(model: Model, time: Array, visits: Visits = 1) -> Array:
-        return model._walk(Path(time), visits, functools.partial(path_response, order=order))
-
     endless = jnp.isinf(time)
     finite = jnp.where(endless, -1.0, time)
-    if model._path_count() <= _MOST_UNROLLED_PATHS:
-        response = total(model, finite)
+    if has_few_paths(model):
+        response = forward_kernel(model, finite, order)
     else:
-        response = through_forward_mode(functools.partial(total, visits=np.ones(())), model, finite)
+        response = through_forward_mode(functools.partial(forward_kernel, order=order), model, finite)
     response = jnp.where(endless & (time > 0), (0.0, 1.0, np.inf)[order], response)
     return jnp.where(jnp.isnan(time), jnp.nan, response)
 
@@ -260,7 +266,7 @@ def has_closed_form(model: Model, orders: tuple[int, ...]) -> bool:
         found.extend(closed_form(path, path.time, order) is not None for order in orders)
         return path.time
 
-    if model._path_count() > _MOST_UNROLLED_PATHS:
+    if not has_few_paths(model):
         return False
     model._walk(Path(jnp.zeros(1)), 1, note)
     return all(found)

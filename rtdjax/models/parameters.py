@@ -131,6 +131,10 @@ def _owners(node: Any, numbered: Any) -> Iterator[tuple[Any, Any]]:
             yield from _owners(child, twin)
 
 
+def time_parameters(model: Any) -> tuple[str, ...]:
+    return tuple(slot.name for slot in slots(model) if slot.declaration.domain in ("time", "delay"))
+
+
 def values_of(model: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves(model)
     return {slot.name: leaves[slot.leaf] for slot in slots(model)}

@@ -1,12 +1,26 @@
 """Small helpers for arrays that may or may not be traced."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, Inexact
+
+T = TypeVar("T")
+# Marks a field of a `light_module` that is no array.
+STATIC = {"static": True}
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def light_module(kind: type[T]) -> type[T]:
+    """A frozen pytree, for what a search touches at every step.
+
+    Calling a method of an Equinox module takes as long as launching a small program.
+    """
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(kind))
 
 
 def is_traced(*trees: Any) -> bool:
@@ -36,5 +50,8 @@ def padded_size(size: int) -> int:
 
 def pad(values: np.ndarray, size: int, repeat: bool = False) -> np.ndarray:
     """Lengthen the first axis with zeros, or by repeating the last entry."""
-    widths = [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1)
-    return np.pad(values, widths, mode="edge" if repeat else "constant")
+    padded = np.zeros((size, *values.shape[1:]), values.dtype)  # np.pad takes twenty times as long
+    padded[: len(values)] = values
+    if repeat:
+        padded[len(values) :] = values[-1]
+    return padded

@@ -1,7 +1,7 @@
 """The outlet of a linear system, as the sum of its responses to each piece of the inlet."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -28,8 +28,20 @@ class Superposition(eqx.Module):
     def evaluations(self) -> int:
         """At how many lags the kernel is needed."""
 
+    @property
     @abc.abstractmethod
-    def __call__(self, kernel: Kernel) -> Float[Array, " samples"]: ...
+    def orders(self) -> tuple[int, ...]:
+        """For which pieces of the inlet it is needed."""
+
+    @abc.abstractmethod
+    def lags(self) -> Float[Array, " evaluations"]: ...
+
+    @abc.abstractmethod
+    def outlet(self, responses: Sequence[Any]) -> Float[Array, " samples"]:
+        """From the kernel at the lags, for each of the orders. NumPy arrays need nothing compiled."""
+
+    def __call__(self, kernel: Kernel) -> Float[Array, " samples"]:
+        return self.outlet([kernel(jnp.asarray(self.lags()), order) for order in self.orders])
 
 
 class DirectSum(Superposition):
@@ -42,18 +54,25 @@ class DirectSum(Superposition):
     def evaluations(self) -> int:
         return self.time.size * self.inlet.times.size
 
-    def __call__(self, kernel: Kernel) -> Float[Array, " samples"]:
-        def outlet(time: Array) -> Array:
-            lags = time[:, None] - self.inlet.times[None, :]
-            responses = (kernel(lags, order) @ size for order, size in self.inlet.sizes.items())
-            return sum(responses, jnp.asarray(self.inlet.level))
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return tuple(sorted(self.inlet.sizes))
 
-        time = jnp.asarray(self.time)
+    def lags(self) -> Float[Array, " evaluations"]:
+        return (self.time[:, None] - self.inlet.times[None, :]).ravel()
+
+    def outlet(self, responses: Sequence[Any]) -> Float[Array, " samples"]:
+        pairs = zip(responses, self.orders, strict=True)
+        changes = (one.reshape(self.time.size, -1) @ self.inlet.sizes[order] for one, order in pairs)
+        return sum(changes, self.inlet.level)
+
+    def __call__(self, kernel: Kernel) -> Float[Array, " samples"]:
         blocks = -(-self.evaluations // _PAIRS_AT_ONCE)
         if blocks <= 1:
-            return outlet(time)
-        filled = jnp.pad(time, (0, -time.size % blocks), mode="edge")
-        return jax.lax.map(outlet, filled.reshape(blocks, -1)).ravel()[: time.size]
+            return super().__call__(kernel)
+        filled = jnp.pad(self.time, (0, -self.time.size % blocks), mode="edge").reshape(blocks, -1)
+        each = jax.lax.map(lambda time: Superposition.__call__(DirectSum(self.inlet, time), kernel), filled)
+        return each.ravel()[: self.time.size]
 
 
 class GridConvolution(Superposition):
@@ -69,17 +88,20 @@ class GridConvolution(Superposition):
     def evaluations(self) -> int:
         return next(iter(self.spectra.values())).size - 1
 
-    def __call__(self, kernel: Kernel) -> Float[Array, " samples"]:
-        size = self.evaluations
-        lags = self.spacing * jnp.arange(size)
-        total = 0
-        for order, spectrum in self.spectra.items():
-            response = kernel(lags, order)
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return tuple(sorted(self.spectra))
+
+    def lags(self) -> Float[Array, " evaluations"]:
+        return self.spacing * array_module(self).arange(self.evaluations)
+
+    def outlet(self, responses: Sequence[Any]) -> Float[Array, " samples"]:
+        xp, size, total = array_module(self, responses), self.evaluations, 0
+        for response, order in zip(responses, self.orders, strict=True):
             # A ramp's response grows without bound, and the FFT's rounding with it.
-            response = jnp.diff(response, prepend=0.0) if order == RAMP else response
-            total += jnp.fft.rfft(response, 2 * size) * spectrum
-        on_grid = jnp.fft.irfft(total, 2 * size)
-        return self.level + read_grid(on_grid, self.nodes, self.shares)
+            bounded = xp.diff(response, prepend=0.0) if order == RAMP else response
+            total += xp.fft.rfft(bounded, 2 * size) * self.spectra[order]
+        return self.level + read_grid(xp.fft.irfft(total, 2 * size), self.nodes, self.shares)
 
 
 def superposition(inlet: Inlet, time: Any, most_pairs: float = 1e8) -> Superposition:
@@ -112,6 +134,8 @@ def stencil(position: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 def read_grid(values: Array, nodes: Any, shares: Any) -> Array:
     """Interpolate with a `stencil`."""
+    if isinstance(values, np.ndarray):
+        return np.sum(values[nodes] * shares, axis=1)
     columns = zip(nodes.T, shares.T, strict=True)
     return sum(
         values.at[node].get(mode="promise_in_bounds", wrap_negative_indices=False) * share

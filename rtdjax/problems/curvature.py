@@ -1,6 +1,5 @@
 """Exact first and second derivatives of the sum of squares, in physical units."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from rtdjax.numerics.arrays import pad
 from rtdjax.numerics.program import program
-from rtdjax.problems.objective import Objective
-from rtdjax.problems.problem import LONG
+from rtdjax.problems.objective import Objective, Projection, Weighted
+from rtdjax.simulation.stages import Features
 
 
 class Curvature(NamedTuple):
@@ -22,56 +22,64 @@ class Curvature(NamedTuple):
     hessian: np.ndarray
 
 
-def curvature(objective: Objective, unit: np.ndarray) -> Curvature:
-    values, residuals, jacobian, bending = map(np.asarray, _derivatives(objective, unit))  # type: ignore
-    return Curvature(values, residuals, jacobian, 2 * jacobian.T @ jacobian + bending + bending.T)
-
-
-def gauss_newton_curvature(objective: Objective, unit: np.ndarray) -> Curvature:
-    values, residuals, jacobian = map(np.asarray, _first_derivatives(objective, unit))  # type: ignore
-    return Curvature(values, residuals, jacobian, 2 * jacobian.T @ jacobian)
-
-
-def _about(objective: Objective, unit: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """All parameters as a vector, the residuals there, and those as a function of such a vector."""
-    names = objective.space.names + objective.linear.names
-    solved, scaled = objective.solve(unit)
-
-    def misfit(vector: Array) -> Array:
-        return objective.misfit(dict(zip(names, vector, strict=True)))
-
-    return jnp.stack([solved[name] for name in names]), scaled / objective.scale, misfit
-
-
-def first_derivatives(objective: Objective, unit: Array) -> tuple[Array, Array, Array]:
-    values, residuals, misfit = _about(objective, unit)
-    return values, residuals, jax.jacfwd(misfit)(values)
-
-
-_first_derivatives = program(first_derivatives)
+def curvature(objective: Objective, unit: np.ndarray, rows: int, bending: bool = True) -> Curvature:
+    """For the first `rows` residuals; the rest are padding. Without `bending`, Gauss-Newton's Hessian."""
+    stage, count, searched = objective.stage, len(unit), objective.space.values(unit)
+    values = pad(searched, stage.width)[None]
+    features, slopes = stage.with_slopes(values)
+    linear, residuals, jacobian = map(np.asarray, first_derivatives(objective.projection, features, slopes))
+    used = np.r_[:count, stage.width : jacobian.shape[1]]
+    jacobian = jacobian[:rows, used]
+    hessian = 2 * jacobian.T @ jacobian
+    if bending and stage.can_bend and count:
+        about = objective.projection.misfit, features, slopes, linear, residuals
+        bent = np.zeros(hessian.shape)
+        for place, direction in enumerate(np.eye(stage.width)[:count]):
+            bends = stage.bends(values, direction)
+            bent[place] = np.asarray(_bending(*about, direction, bends, stage.is_apart))[used]
+        bent[count:, :count] = bent[:count, count:].T
+        hessian = hessian + bent + bent.T
+    return Curvature(np.append(searched, linear), residuals[:rows], jacobian, hessian)
 
 
 @program
-def _derivatives(objective: Objective, unit: Array) -> tuple[Array, Array, Array, Array]:
-    values, residuals, misfit = _about(objective, unit)
+def first_derivatives(projection: Projection, features: Features, slopes: Features) -> tuple[Array, ...]:
+    """The linear parameters, the residuals and their Jacobian, for one candidate."""
+    features, slopes = _only(features), _only(slopes)
+    linear, _ = projection(features)
+    residuals, change = jax.linearize(projection.misfit, features, linear)
+    searched = jax.vmap(lambda slope: change(slope, jnp.zeros_like(linear)))(slopes)
+    still = jax.tree.map(jnp.zeros_like, features)
+    solved = jax.vmap(lambda direction: change(still, direction))(jnp.eye(len(linear)))
+    return linear, residuals, jnp.concatenate([searched, solved]).T
 
-    def along(direction: Array) -> tuple[Array, Array]:
-        def slope(vector: Array) -> tuple[Array, Array]:
-            column = jax.jvp(misfit, (vector,), (direction,))[1]
-            return column @ residuals, column
 
-        return jax.jacfwd(slope, has_aux=True)(values)
+@program
+def _bending(
+    misfit: Weighted,
+    features: Features,
+    slopes: Features,
+    linear: Array,
+    residuals: Array,
+    direction: Array,
+    bends: Features,
+    in_reverse: bool,
+) -> Array:
+    """One row of the residuals times their second derivatives. A row at a time bounds the memory.
 
-    def along_in_reverse(direction: Array) -> tuple[Array, Array]:
-        """Slower to compile, but with fewer convolutions. A row at a time, it also bounds memory."""
+    Reverse mode suits the many features of a stage, and forward mode any code of a user's.
+    """
+    differentiate = jax.grad if in_reverse else jax.jacfwd
 
-        def pulled_back(vector: Array) -> tuple[Array, Array]:
-            misses, pull = jax.vjp(misfit, vector)
-            return pull(residuals)[0], misses
+    def gradient(features: Features, slopes: Features) -> Array:
+        by_feature, by_linear = differentiate(lambda *both: misfit(*both) @ residuals, (0, 1))(
+            features, linear
+        )
+        return jnp.append(jnp.concatenate(slopes, axis=1) @ jnp.concatenate(by_feature), by_linear)
 
-        return jax.jvp(pulled_back, (values,), (direction,))[1]
+    moved = tuple(direction @ block for block in _only(slopes))
+    return jax.jvp(gradient, (_only(features), _only(slopes)), (moved, _only(bends)))[1]
 
-    directions = jnp.eye(len(values))
-    is_short = residuals.size <= LONG
-    bending, columns = jax.vmap(along)(directions) if is_short else jax.lax.map(along_in_reverse, directions)
-    return values, residuals, columns.T, bending
+
+def _only(blocks: Features) -> Features:
+    return tuple(block[0] for block in blocks)

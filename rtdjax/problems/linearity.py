@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from rtdjax.numerics.program import program
-from rtdjax.problems.objective import Misfit
+from rtdjax.problems.objective import Weighted
 from rtdjax.problems.problem import Problem
 from rtdjax.problems.space import Unknown
 
@@ -20,7 +20,7 @@ _TRIES = 24
 
 
 @program
-def _jacobian(misfit: Misfit, values: dict[str, Array]) -> dict[str, Array]:
+def _jacobian(misfit: Weighted, values: dict[str, Array]) -> dict[str, Array]:
     return jax.jacfwd(misfit)(values)
 
 

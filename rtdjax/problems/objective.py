@@ -1,5 +1,6 @@
 """The weighted residuals of a candidate, with its linear parameters solved for directly."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,71 +11,95 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rtdjax.numerics.arrays import STATIC, light_module
 from rtdjax.problems.space import Space, Unknown
+from rtdjax.simulation.stages import Features, Stage
 
 Values = dict[str, Any]
-# Weighted predictions minus readings, for parameters by name; a module, so its data are traced.
-Misfit = Callable[[Values], Float[Array, " residuals"]]
 
 
-class Linear(eqx.Module):
+@light_module
+class Weighted:
+    """The misfit of a predictor: weighted predictions minus readings. Padding has zero weight."""
+
+    predictor: Callable[..., Array]
+    readings: Any
+    root_weights: Any
+
+    def __call__(self, *parameters: Any) -> Float[Array, " residuals"]:
+        misses = self.predictor(*parameters) - self.readings
+        return jnp.where(self.root_weights > 0, self.root_weights * misses, 0)
+
+
+class ByName(eqx.Module):
+    """Hands the searched and the linear parameters to a predictor that takes them by name."""
+
+    predictor: Callable[[Values], Array]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, searched: Features, linear: Array) -> Array:
+        return self.predictor(dict(zip(self.names, (*searched[0], *linear), strict=True)))
+
+
+@light_module
+class Linear:
     """Parameters that enter the residuals linearly. `bounded` lists those with a free range to keep to."""
 
     low: Any
     high: Any
     anchor: Any
-    names: tuple[str, ...] = eqx.field(static=True)
-    bounded: tuple[int, ...] = eqx.field(static=True)
+    bounded: tuple[int, ...] = dataclasses.field(metadata=STATIC)
 
 
 def make_linear(unknowns: Sequence[Unknown]) -> Linear:
-    low, high = (
-        np.array([u.low for u in unknowns], dtype=float),
-        np.array([u.high for u in unknowns], dtype=float),
-    )
+    low, high, anchor = np.array([(u.low, u.high, u.anchor) for u in unknowns], dtype=float).reshape(-1, 3).T
     bounded = np.flatnonzero((low < high) & (np.isfinite(low) | np.isfinite(high)))
-    return Linear(
-        low,
-        high,
-        np.array([u.anchor for u in unknowns]),
-        tuple(u.name for u in unknowns),
-        tuple(bounded.tolist()),
-    )
+    return Linear(low, high, anchor, tuple(bounded.tolist()))
 
 
-class Objective(eqx.Module):
-    """What the search minimises: `scale` makes the size of the residuals independent of units."""
+@light_module
+class Projection:
+    """From a stage's features to the best linear parameters, and the residuals that they leave.
 
-    misfit: Misfit
-    space: Space
+    `scale` makes the size of those residuals independent of units.
+    """
+
+    misfit: Weighted
     linear: Linear
     scale: Any
 
-    def solve(self, unit: Float[Array, " searched"]) -> tuple[Values, Float[Array, " residuals"]]:
-        """All parameters, and the scaled residuals, at a point of the unit cube."""
-        values = dict(zip(self.space.names, self.space.values(unit), strict=True))
-        linear = self.linear
-        if not linear.names:
-            return values, self.scale * self.misfit(values)
+    def __call__(self, features: Features) -> tuple[Float[Array, " linear"], Float[Array, " residuals"]]:
+        anchor = self.linear.anchor
+        if not len(anchor):
+            return anchor, self.scale * self.misfit(features, anchor)
+        anchored, change = jax.linearize(lambda *linear: self.scale * self.misfit(features, linear), *anchor)
+        columns = [change(*row) for row in np.eye(len(anchor))]
+        offset = anchored - sum(column * value for column, value in zip(columns, anchor, strict=True))
+        return _bounded_least_squares(columns, offset, self.linear)
 
-        def residuals(*coefficients: Array) -> Array:
-            return self.scale * self.misfit(values | dict(zip(linear.names, coefficients, strict=True)))
-
-        directions = np.eye(len(linear.names))
-        anchored, change = jax.linearize(residuals, *linear.anchor)
-        columns = [change(*row) for row in directions]
-        offset = anchored - sum(column * value for column, value in zip(columns, linear.anchor, strict=True))
-        coefficients, remainder = _bounded_least_squares(columns, offset, linear)
-        return values | dict(zip(linear.names, coefficients, strict=True)), remainder
-
-    def residuals(self, unit: Float[Array, " searched"]) -> Float[Array, " residuals"]:
-        return self.solve(unit)[1]
-
-    def cost(self, unit: Float[Array, " searched"]) -> Float[Array, ""]:
+    def cost(self, features: Features) -> Float[Array, ""]:
         """The scaled sum of squares; infinite for a candidate that cannot be simulated."""
-        residuals = self.residuals(unit)
+        residuals = self(features)[1]
         total = residuals @ residuals
         return jnp.where(jnp.isfinite(total), total, jnp.inf)
+
+
+@light_module
+class Objective:
+    """What the search minimises: from the unit cube to parameters, to features, to residuals."""
+
+    space: Space
+    stage: Stage
+    projection: Projection
+
+    def features(self, unit: Float[Array, " searched"]) -> Features:
+        return tuple(block[0] for block in self.stage.features(self.space.values(unit)[None]))
+
+    def residuals(self, unit: Float[Array, " searched"]) -> Float[Array, " residuals"]:
+        return self.projection(self.features(unit))[1]
+
+    def cost(self, unit: Float[Array, " searched"]) -> Float[Array, ""]:
+        return self.projection.cost(self.features(unit))
 
 
 def _bounded_least_squares(columns: list[Array], offset: Array, linear: Linear) -> tuple[Array, Array]:

@@ -1,26 +1,37 @@
-"""An estimation problem: the unknowns, the misfit, and what the search needs to know of them."""
+"""A model with the data it is fitted to and the constraints: all that a fit needs to know of them."""
 
+import abc
 import dataclasses
+import enum
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array
 
-from rtdjax.errors import InputError, unknown
-from rtdjax.models.networks import Parallel
-from rtdjax.models.parameters import Declaration, slots
-from rtdjax.numerics.arrays import padded_size
-from rtdjax.problems.objective import Misfit, Objective, Values, make_linear
+from rtdjax.data.record import Note
+from rtdjax.data.signals import usual_spacing
+from rtdjax.problems.constraints import Bounds, constrained
+from rtdjax.problems.fronts import Fronts
+from rtdjax.problems.objective import ByName, Objective, Projection, Values, Weighted, make_linear
 from rtdjax.problems.space import Unknown, make_space
+from rtdjax.simulation.engines import Diffrax
+from rtdjax.simulation.stages import Stage
 
-Bounds = Mapping[str, tuple[float | None, float | None]]
-# The scaled sum of squares of a flat line. Large against the unit damping that refinement starts with.
+# The scaled sum of squares of a flat line.
 FLAT_COST = 1e4
 # Beyond this many readings, exact evaluations are most of the cost of a fit.
-LONG = 2**14
+_LONG = 2**14
+
+
+class Look(enum.Enum):
+    """How closely a rough misfit follows the readings."""
+
+    FIRST = enum.auto()
+    COARSE = enum.auto()
+    FINE = enum.auto()
 
 
 class Series(NamedTuple):
@@ -44,210 +55,172 @@ class Trace(NamedTuple):
     fitted: np.ndarray
 
 
-class Weighted(eqx.Module):
-    """The misfit of a predictor. Padding has zero weight."""
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Problem(abc.ABC):
+    """One that comes from a saved result has no `data`, unknowns or misfit. It can still predict."""
 
-    predictor: Callable[[Values], Array]
-    readings: Any
-    root_weights: Any
+    data: Any = None
+    time_unit: str = ""
+    sources: tuple[str, ...] = ()
+    steps: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
-    def __call__(self, values: Values) -> Array:
-        misses = self.predictor(values) - self.readings
-        return jnp.where(self.root_weights > 0, self.root_weights * misses, 0)
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    unknowns: tuple[Unknown, ...]
-    misfit: Weighted
-    series: tuple[Series, ...]
-    # A cheaper misfit for each round of the global search.
-    rough: Callable[[int], Weighted]
-    # Plausible values for this many candidates, by name; NaN leaves one to chance.
-    guesses: Callable[[np.random.Generator, int], dict[str, np.ndarray]] = lambda rng, count: {}
+    unknowns: tuple[Unknown, ...] = ()
+    misfit: Weighted = None  # type: ignore
+    series: tuple[Series, ...] = ()
+    # Pairs of names (smaller, larger), and groups of fractions that add up to at most 1.
     order: tuple[tuple[str, str], ...] = ()
     shared: tuple[tuple[str, ...], ...] = ()
     # Whether the curve may jump, as after a pulse into a delay and a tank.
     jumps: bool = False
-    # From the times of the readings to the time that the model runs on.
-    clock: Callable[[np.ndarray], np.ndarray] = np.asarray
-    # Undoes the mixing of outputs by a weight matrix.
-    unmix: Callable[[np.ndarray], np.ndarray] = np.asarray
     # Whether to look for linear parameters beyond those marked so.
     may_be_linear: bool = False
-    # Whether the misfit takes parameters by their place, "0", "1" and so on, so that models with
-    # other names share its compiled programs. Names that begin with "_" only fill places.
-    by_place: bool = False
-    # The change of the inlet since each reading before, where there is one such series.
-    inlet_changes: np.ndarray | None = None
 
-    @property
+    # What the search needs.
+
+    @functools.cached_property
     def searched(self) -> list[Unknown]:
         return [u for u in self.unknowns if not u.is_linear]
 
-    @property
+    @functools.cached_property
     def in_solving_order(self) -> list[Unknown]:
         return self.searched + [u for u in self.unknowns if u.is_linear]
 
-    @property
+    @functools.cached_property
     def rows(self) -> np.ndarray:
         return np.concatenate([series.rows for series in self.series])
 
     @property
+    def is_long(self) -> bool:
+        return len(self.rows) > _LONG
+
+    @functools.cached_property
     def spread(self) -> float:
         """The weighted sum of squares of the readings about their means."""
         total = 0.0
         for series in self.series:
             weights = series.root_weights**2
-            total += float(weights @ (series.values - np.average(series.values, weights=weights)) ** 2)
+            total += float(weights @ (series.values - weights @ series.values / weights.sum()) ** 2)
         return total
 
-    def objective(self, misfit: Misfit | None = None) -> Objective:
-        unknowns = self.in_solving_order
-        if self.by_place:
-            unknowns = [dataclasses.replace(u, name=str(place)) for place, u in enumerate(unknowns)]
-        space = make_space([u for u in unknowns if not u.is_linear], self.order, self.shared)
-        linear = make_linear([u for u in unknowns if u.is_linear])
-        return Objective(misfit or self.misfit, space, linear, np.asarray(np.sqrt(FLAT_COST / self.spread)))
+    @functools.cached_property
+    def fronts(self) -> Fronts:
+        return Fronts(self.searched, usual_spacing(np.concatenate([one.time for one in self.series])))
 
-    def misfit_at(self, values: Values) -> Array:
-        if self.by_place:
-            values = {str(place): values.get(u.name, u.low) for place, u in enumerate(self.in_solving_order)}
-        return self.misfit(values)
+    def objective(self, misfit: Weighted | None = None, in_stages: bool = True) -> Objective:
+        """Of the exact misfit by default. Without stages it is one pure function, for use under JAX."""
+        misfit = misfit or self.misfit
+        if (stages := self.stages(misfit) if in_stages else None) is None:
+            by_name = ByName(misfit.predictor, tuple(u.name for u in self.in_solving_order))
+            stages = Stage(len(self.searched)), Weighted(by_name, misfit.readings, misfit.root_weights)
+        linear = make_linear([u for u in self.unknowns if u.is_linear])
+        projection = Projection(stages[1], linear, np.asarray(np.sqrt(FLAT_COST / self.spread)))
+        return Objective(make_space(self.searched, self.order, self.shared), stages[0], projection)
 
-    def with_readings(self, readings: np.ndarray, root_weights: np.ndarray) -> "Problem":
-        """For other readings or weights on the same samples, which needs no new compilation."""
-        series = (
-            one._replace(values=readings[one.rows], root_weights=root_weights[one.rows])
-            for one in self.series
-        )
-        return dataclasses.replace(
-            self, misfit=Weighted(self.misfit.predictor, readings, root_weights), series=tuple(series)
-        )
+    def stages(self, misfit: Weighted) -> tuple[Stage, Weighted] | None:
+        """The misfit cut into what depends on the model and what depends on the record, if it can be."""
+        return None
 
-    def traces(self, residuals: np.ndarray) -> tuple[Trace, ...]:
-        roots = self.misfit.root_weights
-        fitted = self.unmix(self.misfit.readings + residuals / np.where(roots > 0, roots, 1))
-        return tuple(Trace(one.name, one.time, one.measured, fitted[one.rows]) for one in self.series)
+    @abc.abstractmethod
+    def rough(self, look: Look) -> Weighted:
+        """A cheaper misfit, for the global search."""
+
+    def guesses(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        """Plausible values for this many candidates, by name; NaN leaves one to chance."""
+        return {}
 
     def follows_inlet(self, residuals: np.ndarray) -> bool:
         """Whether residuals that look white recur at some lag after each change of the inlet."""
-        if self.inlet_changes is None or (count := len(self.inlet_changes)) < 100:
-            return False
-        pair = self.inlet_changes, residuals[self.rows]
-        before, after = (np.fft.rfft(own, 2 * padded_size(count)) for own in pair)
-        agreement = np.abs(np.fft.irfft(after * before.conj())[: count // 2]).max()
-        chance = np.linalg.norm(pair[0]) * np.linalg.norm(pair[1]) / np.sqrt(count)
-        return bool(agreement > (np.sqrt(2 * np.log(count)) + 1.2) * chance)
+        return False
 
-    def with_ranges(self) -> "Problem":
-        """Every searched parameter needs a range. A hint can stand in for an open side."""
-        unknowns = []
-        for u in self.unknowns:
-            if not u.is_linear and not np.isfinite(u.high - u.low):
-                if np.isnan(u.hint) or u.hint == 0:
-                    raise InputError(
-                        f"The search needs a range for {u.name}. Give bounds={{'{u.name}': (low, high)}}."
-                    )
-                centre, reach = float(np.clip(u.hint, u.low, u.high)), 10 * abs(u.hint)
-                u = dataclasses.replace(u, low=max(u.low, centre - reach), high=min(u.high, centre + reach))
-            wide = u.declaration.domain == "real" and 0 < 30 * u.low < u.high < np.inf
-            unknowns.append(dataclasses.replace(u, knee=u.low) if wide else u)
-        return dataclasses.replace(self, unknowns=tuple(unknowns))
+    def final_misfit(self, values: Mapping[str, float], engine: Diffrax | None) -> Weighted | None:
+        """The misfit on the chosen engine, if the search used another, sized for these values."""
+        return None
 
-    def constrained(
-        self, fix: Mapping[str, float], bounds: Bounds, order: Sequence[tuple[str, str]]
-    ) -> "Problem":
+    def stiffer(self, values: Mapping[str, float] | None) -> "Problem | None":
+        """With an implicit solver, if the explicit one struggled at these values or found none."""
+        return None
+
+    # Changed copies.
+
+    def constrained(self, fix: Mapping[str, float], bounds: Bounds, order: Sequence[tuple[str, str]]) -> Self:
         """With the user's fixed values, bounds and order constraints."""
-        by_name = {u.name: u for u in self.unknowns}
-        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in order):
-            raise InputError("Give order constraints as pairs of names: order=[('smaller', 'larger')].")
-        for name in (*fix, *bounds, *(name for pair in order for name in pair)):
-            if name not in by_name:
-                raise unknown("parameter", name, (own for own in by_name if own[0] != "_"))
-        for name, limits in bounds.items():
-            by_name[name] = _bounded(by_name[name], limits)
-        for name, value in fix.items():
-            by_name[name] = _fixed(by_name[name], value, name in bounds)
-        for name in {name for pair in order for name in pair}:
-            by_name[name] = dataclasses.replace(by_name[name], is_linear=False)
+        unknowns = constrained(self.unknowns, fix, bounds, order)
         pairs = self.order + tuple((small, large) for small, large in order)
-        return dataclasses.replace(self, unknowns=tuple(by_name.values()), order=pairs)
+        return dataclasses.replace(self, unknowns=unknowns, order=pairs)
 
-
-def _number(name: str, value: Any) -> float:
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        number = np.nan
-    if np.isnan(number):
-        raise InputError(f"{name} must be a number, not {value!r}.")
-    return number
-
-
-def _fixed(u: Unknown, value: Any, has_bounds: bool) -> Unknown:
-    number = _number(f"The fixed value of {u.name}", value)
-    u.declaration.check(u.name, number)
-    if has_bounds and not u.low <= number <= u.high:
-        raise InputError(f"{u.name} is fixed at {number:g}, outside its bounds. Keep one of the two.")
-    return dataclasses.replace(u, low=number, high=number)
-
-
-def _bounded(u: Unknown, limits: Any) -> Unknown:
-    if not isinstance(limits, tuple | list | np.ndarray) or len(limits) != 2:
-        raise InputError(f"The bounds of {u.name} must be a pair (low, high), with None for no limit.")
-    low, high = (
-        side * np.inf if limit is None else _number(f"A bound of {u.name}", limit)
-        for limit, side in zip(limits, (-1, 1), strict=True)
-    )
-    least, most = u.declaration.limits
-    if low > high or high < least or low > most or (high == least and u.declaration.is_scale):
-        raise InputError(
-            f"The bounds of {u.name}, {low:g} to {high:g}, leave it no possible value. Give the lower one "
-            f"first, within {least:g} to {most:g}."
+    def with_readings(self, readings: np.ndarray, root_weights: np.ndarray) -> Self:
+        """For other readings or weights on the same samples, which needs no new compilation."""
+        series = tuple(
+            one._replace(values=readings[one.rows], root_weights=root_weights[one.rows])
+            for one in self.series
         )
-    if not u.is_linear:
-        # An open side keeps the range that was taken from the data, moved if it is in the way.
-        width = u.high - u.low
-        if low == -np.inf or (low <= 0 and u.declaration.is_scale):
-            low = min(u.low, high / 1e4 if u.declaration.is_scale else high - width)
-        if high == np.inf or high >= most:
-            high = u.high if np.isfinite(most) and u.high > low else max(u.high, low + width)
-    low, high = max(low, least), min(high, most)
-    return dataclasses.replace(
-        u, low=low, high=high, knee=low if u.declaration.is_scale and low > 0 else u.knee
-    )
+        misfit = Weighted(self.misfit.predictor, readings, root_weights)
+        return dataclasses.replace(self, misfit=misfit, series=series)
+
+    def noting(self, *steps: str) -> Self:
+        return dataclasses.replace(self, steps=(*self.steps, *steps))
+
+    # What a result needs.
+
+    def clock(self, time: np.ndarray) -> np.ndarray:
+        """From the times of the readings to the time that the model runs on."""
+        return time
+
+    def unmixed(self, rows: np.ndarray) -> np.ndarray:
+        """Undoes the mixing of outputs by a weight matrix."""
+        return rows
+
+    def traces(self, residuals: np.ndarray) -> tuple[Trace, ...]:
+        roots = self.misfit.root_weights
+        fitted = self.unmixed(self.misfit.readings + residuals / np.where(roots > 0, roots, 1))
+        return tuple(Trace(one.name, one.time, one.measured, fitted[one.rows]) for one in self.series)
+
+    @property
+    @abc.abstractmethod
+    def time_parameters(self) -> tuple[str, ...]:
+        """Those that have the unit of time."""
+
+    @abc.abstractmethod
+    def fitted(self, values: Mapping[str, Any]) -> Any:
+        """The model with these values."""
+
+    @abc.abstractmethod
+    def predictor(self, data: Any = None, inlet: Any = None) -> Callable[[Values], Any]:
+        """A module that gives the outputs for some parameters; by default for the fitted data."""
+
+    def predict(self, values: Mapping[str, float], data: Any, inlet: Any) -> Any:
+        arrays = {name: np.asarray(value) for name, value in values.items()}
+        return jax.tree.map(np.asarray, _evaluate(self.predictor(data, inlet), arrays))
+
+    def chained(self, values: Mapping[str, float], slopes: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Derivatives with respect to the fit's parameters, from those with respect to the model's."""
+        return slopes
+
+    @abc.abstractmethod
+    def describe(self, values: Mapping[str, float], digits: int) -> str: ...
+
+    def describe_test(self) -> str:
+        return ""
+
+    def fingerprint(self) -> str:
+        return self.data.fingerprint()
+
+    @abc.abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """What a saved result needs in order to predict, with its "kind"."""
+
+    def experiments(self, values: Mapping[str, float]) -> list[dict[str, Any]]:
+        """What a saved result keeps of each experiment of a joint fit."""
+        return []
 
 
-def default_unknown(name: str, declaration: Declaration, hint: float, gap: float, span: float) -> Unknown:
-    """A parameter with the range that a record of this length and sampling gap could show."""
-    low, high = (
-        declaration.bounds
-        or {
-            "time": (gap / 100, 100 * span),
-            "delay": (0.0, span),
-            "rate": (0.01 / span, 100 / gap),
-            "fraction": (0.0, 1.0),
-            "positive": (1e-4, 1e4) if np.isnan(hint) else (hint / 1e4, hint * 1e4),
-            "real": (-np.inf, np.inf),
-        }[declaration.domain]
-    )
-    if not low <= hint <= high and not np.isnan(hint):
-        margin = 10.0 if declaration.is_scale else 1.0
-        low, high = min(low, hint / margin), max(high, hint * margin)
-    if declaration.is_scale:
-        low = low if low > 0 else high * 1e-8
-        return Unknown(name, declaration, low, high, low, hint)
-    is_delay = declaration.domain == "delay"
-    knee = max(gap, span / 50) if is_delay else np.inf
-    return Unknown(name, declaration, low, high, knee, hint, front_scale=float(is_delay))
+def provenance(record: Any) -> dict[str, Any]:
+    """The fields of a problem that tell where its record came from and what was done to it."""
+    return {name: getattr(record, name) for name in ("time_unit", "sources", "steps", "warnings", "notes")}
 
 
-def model_constraints(model: Any) -> dict[str, Any]:
-    """The `order` and `shared` of a problem, as the model's own parts declare them."""
-    owners: dict[int, tuple[Any, dict[str, str]]] = {}
-    for slot in slots(model):
-        owners.setdefault(slot.owner_number, (slot.owner, {}))[1][slot.own_name] = slot.name
-    order = [(names[a], names[b]) for owner, names in owners.values() for a, b in owner.ordered_parameters()]
-    shared = [tuple(names.values()) for owner, names in owners.values() if isinstance(owner, Parallel)]
-    return {"order": tuple(order), "shared": tuple(group for group in shared if len(group) > 1)}
+@eqx.filter_jit
+def _evaluate(predictor: Callable[[Values], Any], values: Values) -> Any:
+    return predictor(values)

@@ -5,12 +5,16 @@ import graphlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from rtdjax.errors import InputError
 from rtdjax.models.parameters import Declaration
-from rtdjax.numerics.arrays import array_module
+from rtdjax.numerics.arrays import STATIC, array_module, light_module
+
+# Enough for one parameter that must exceed another, so that most models share their programs.
+_FEWEST_PASSES = 2
+# The curvature of an axis that is as good as straight.
+_STRAIGHT = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,105 +41,105 @@ class Unknown:
         return self.low == self.high
 
 
-class Space(eqx.Module):
-    """Each parameter spans what its bounds and the parameters before it leave open."""
+@light_module
+class Space:
+    """Each parameter spans what its bounds and the parameters before it leave open.
+
+    Parameter i must exceed those in row i of `above`. With the fractions in row i of `before` it
+    shares `room`. Each pass over all parameters settles one more link of such chains.
+    """
 
     low: Any
     high: Any
     curvature: Any
-    names: tuple[str, ...] = eqx.field(static=True)
-    # Per parameter, in the order of mapping: its index, those it must exceed, and the fractions
-    # before and after it that share a total of 1 with it.
-    steps: tuple[tuple[int, tuple[int, ...], tuple[int, ...], tuple[int, ...]], ...] = eqx.field(static=True)
+    room: Any
+    above: Any
+    before: Any
+    passes: int = dataclasses.field(metadata=STATIC)
 
-    def values(self, unit: Any) -> list[Any]:
+    def values(self, unit: Any) -> Any:
         """The parameters at points of the unit cube, whose last axis runs over the parameters."""
         xp = array_module(self, unit)
-        values: list[Any] = [None] * len(self.names)
-        for step in self.steps:
-            index = step[0]
-            low, high = _open_range(self, step, values, xp)
-            values[index] = _between(low, high, self.curvature[index], unit[..., index], xp)
+        low, high, bend = (xp.broadcast_to(own, unit.shape) for own in (self.low, self.high, self.curvature))
+        share = xp.expm1(bend * unit) / xp.expm1(bend)
+        values = low + (high - low) * share
+        for _ in range(self.passes - 1):
+            low, high = self._open_range(values, xp)
+            values = low + (high - low) * share
         return values
 
     def locate(self, values: np.ndarray, otherwise: Any = 0.5) -> np.ndarray:
         """The points of the unit cube nearest to these parameters; `otherwise` stands in for NaN."""
-        unit = np.zeros_like(values) + otherwise
-        placed: list[Any] = [None] * len(self.names)
-        for step in self.steps:
-            index = step[0]
-            (low, high), bend = _open_range(self, step, placed, np), self.curvature[index]
-            share = np.clip((values[..., index] - low) / np.where(high > low, high - low, np.inf), 0, 1)
-            unit[..., index] = np.where(
-                np.isnan(share), unit[..., index], np.log1p(share * np.expm1(bend)) / bend
-            )
-            placed[index] = _between(low, high, bend, unit[..., index], np)
+        low, high, bend, unit = self.low, self.high, self.curvature, values
+        for number in range(self.passes):
+            if number:
+                low, high = self._open_range(self.values(unit), np)
+            share = np.clip((values - low) / np.where(high > low, high - low, np.inf), 0, 1)
+            unit = np.where(np.isnan(share), otherwise, np.log1p(share * np.expm1(bend)) / bend)
         return np.clip(unit, 0, 1)
 
-    def slopes(self, unit: np.ndarray) -> np.ndarray:
-        """The derivative of each parameter (rows) along each axis of the cube (columns)."""
-        nudge = 1e-6 * np.eye(len(unit))
-        return (np.array(self.values(unit + nudge)) - np.array(self.values(unit - nudge))).reshape(
-            nudge.shape
-        ) / 2e-6
+    def _open_range(self, values: Any, xp: Any) -> tuple[Any, Any]:
+        def spread(own: Any, shape: tuple[int, ...] = values.shape) -> Any:
+            return xp.broadcast_to(own, shape)
 
+        pairs, others = (*values.shape, values.shape[-1]), values[..., None, :]
+        largest = xp.max(xp.where(spread(self.above, pairs), others, -np.inf), axis=-1, initial=-np.inf)
+        left = spread(self.room) - xp.sum(xp.where(spread(self.before, pairs), others, 0), axis=-1)
+        low, high = spread(self.low), spread(self.high)
+        return xp.where(largest > low, largest, low), xp.where(left < high, left, high)
 
-def _open_range(space: Space, step: tuple, values: list[Any], xp: Any) -> tuple[Any, Any]:
-    """Not a method, because Equinox makes each look-up of one cost more than this does."""
-    index, above, before, after = step
-    low, high = space.low[index], space.high[index]
-    for other in above:
-        low = xp.where(values[other] > low, values[other], low)
-    if before or after:
-        left = 1 - sum(values[other] for other in before) - sum(space.low[other] for other in after)
-        high = xp.where(left < high, left, high)
-    return low, high
-
-
-def _between(low: Any, high: Any, bend: Any, unit: Any, xp: Any) -> Any:
-    return low + (high - low) * (xp.expm1(bend * unit) / xp.expm1(bend))
+    def padded(self, width: int) -> "Space":
+        """With further parameters that are fixed and have no effect."""
+        if not (extra := width - len(self.low)):
+            return self
+        added = (0.5, 0.5, _STRAIGHT, np.inf)
+        own = (self.low, self.high, self.curvature, self.room)
+        low, high, curvature, room = (np.append(a, [b] * extra) for a, b in zip(own, added, strict=True))
+        above, before = np.zeros((2, width, width), dtype=bool)
+        above[:-extra, :-extra], before[:-extra, :-extra] = self.above, self.before
+        return Space(low, high, curvature, room, above, before, self.passes)
 
 
 def make_space(
     unknowns: Sequence[Unknown], order: Sequence[tuple[str, str]], shared: Sequence[Sequence[str]]
 ) -> Space:
     """`order` holds pairs (smaller, larger); each group in `shared` adds up to at most 1."""
-    index = {unknown.name: number for number, unknown in enumerate(unknowns)}
-    low, high = (
-        np.array([u.low for u in unknowns], dtype=float),
-        np.array([u.high for u in unknowns], dtype=float),
-    )
-    above = {number: [index[a] for a, b in order if index[b] == number] for number in index.values()}
-    groups = {index[name]: [index[other] for other in group] for group in shared for name in group}
-    sequence = _mapping_order(above, index)
-    for number in reversed(sequence):
-        for other in above[number]:
-            high[other] = min(high[other], high[number])
-            if high[other] < low[other]:
-                small, large = unknowns[other].name, unknowns[number].name
+    index = {u.name: number for number, u in enumerate(unknowns)}
+    low, high, knee = np.array([(u.low, u.high, u.knee) for u in unknowns], dtype=float).reshape(-1, 3).T
+    above, before = np.zeros((2, len(index), len(index)), dtype=bool)
+    for small, large in order:
+        above[index[large], index[small]] = True
+    sequence = _mapping_order(above, index) if order else list(index.values())
+    for large in reversed(sequence):
+        for small in np.flatnonzero(above[large]):
+            high[small] = min(high[small], high[large])
+            if high[small] < low[small]:
                 raise InputError(
-                    f"{small} must stay below {large}, which their bounds or fixed values rule out. Change "
-                    "one."
+                    f"{unknowns[small].name} must stay below {unknowns[large].name}, which their bounds or "
+                    "fixed values rule out. Change one."
                 )
+    room = np.full(len(index), np.inf)
     for group in shared:
-        if sum(low[index[name]] for name in group) > 1 + 1e-12:
+        members = sorted((index[name] for name in group), key=sequence.index)
+        if low[members].sum() > 1 + 1e-12:
             raise InputError(
                 f"{' and '.join(group)} add up to more than 1. Lower their bounds or fixed values."
             )
-    steps = []
-    for place, number in enumerate(sequence):
-        group = groups.get(number, [])
-        before, after = (
-            tuple(n for n in part if n in group) for part in (sequence[:place], sequence[place + 1 :])
-        )
-        steps.append((number, tuple(above[number]), before, after))
-    curvature = np.maximum(np.log1p((high - low) / np.array([u.knee for u in unknowns])), 1e-9)
-    return Space(low, high, curvature, tuple(index), tuple(steps))
+        for place, number in enumerate(members):
+            before[number, members[:place]] = True
+            room[number] = 1 - low[members[place + 1 :]].sum()
+    depths = np.zeros(len(index), dtype=int)
+    for number in sequence if order or shared else ():
+        depths[number] = 1 + depths[above[number] | before[number]].max(initial=0)
+    high = np.minimum(high, room)
+    curvature = np.maximum(np.log1p((high - low) / knee), _STRAIGHT)
+    return Space(low, high, curvature, room, above, before, int(depths.max(initial=_FEWEST_PASSES)))
 
 
-def _mapping_order(above: Mapping[int, list[int]], index: Mapping[str, int]) -> list[int]:
+def _mapping_order(above: np.ndarray, index: Mapping[str, int]) -> list[int]:
+    graph = {number: np.flatnonzero(row).tolist() for number, row in enumerate(above)}
     try:
-        return list(graphlib.TopologicalSorter(above).static_order())
+        return list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
         circle = " < ".join(list(index)[number] for number in error.args[1])
         raise InputError(f"The order constraints go round in a circle: {circle}. Remove one.") from None

@@ -2,161 +2,242 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array
 
 from rtdjax.data.record import Record
-from rtdjax.data.signals import end_levels, noise_level, running_median
-from rtdjax.data.throughput import held_through_gaps
+from rtdjax.data.signals import usual_spacing
 from rtdjax.errors import InputError
-from rtdjax.models.base import Model, has_closed_form
+from rtdjax.models.base import Model
 from rtdjax.models.elements import Laminar
-from rtdjax.models.parameters import Declaration, slots, taking, values_of
+from rtdjax.models.parameters import Declaration, slots, taking, time_parameters, values_of, with_values
 from rtdjax.numerics.arrays import pad, padded_size
-from rtdjax.numerics.inlet import SPIKE, Inlet, ideal_inlet, measured_inlet
+from rtdjax.numerics.inlet import SPIKE, Inlet
 from rtdjax.numerics.superposition import Superposition, superposition
-from rtdjax.problems.first_guesses import first_guesses, typical_time
-from rtdjax.problems.injection import TracerTest
-from rtdjax.problems.objective import Values
-from rtdjax.problems.problem import LONG, Problem, Series, Weighted, default_unknown, model_constraints
+from rtdjax.problems.constraints import default_unknown, model_constraints
+from rtdjax.problems.first_guesses import Outline, first_guesses, outline_of
+from rtdjax.problems.injection import TracerTest, settle_test
+from rtdjax.problems.moment_method import recovery
+from rtdjax.problems.objective import Weighted
+from rtdjax.problems.problem import Look, Problem, Series, provenance
 from rtdjax.problems.space import Unknown
-from rtdjax.simulation.engines import Diffrax, outlet
-from rtdjax.simulation.level import Balance, PipeAndTank
-from rtdjax.simulation.schedule import make_schedule
-from rtdjax.simulation.screen import PERIOD, Binned, Screen, harmonics_needed, screen
+from rtdjax.problems.tracer_misfit import TracerOutlet, balance_of, in_stages, inlet_of, screen_size
+from rtdjax.simulation.engines import Diffrax
+from rtdjax.simulation.level import Balance, pipe_and_tank
+from rtdjax.simulation.screen import screen
+from rtdjax.simulation.simulate import simulate
+from rtdjax.simulation.stages import MOST_LAGS, Network, Stage, kernel_with_slopes, network_of
 
 # Uneven samples beyond this many pairs of inlet change and reading are fitted on a fine grid.
 MOST_PAIRS = 4e5
-# Up to this many evaluations of a closed form, the exact model is as quick as the screen.
-QUICK_ENOUGH = 512
-_HARMONICS = (256, 1024, 4096)
+LINEAR = tuple(
+    Unknown(name, Declaration("real"), -np.inf, np.inf, is_linear=True) for name in ("gain", "baseline")
+)
+# A volume that varies by less than this share of its mean makes no difference between the two levels.
+_STEADY_VOLUME = 0.05
 
 
-class TracerOutlet(eqx.Module):
-    """baseline + gain · response: exactly, on a screen, or by the volume balance."""
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class TracerProblem(Problem):
+    """`network` is the model in the form that its stages take."""
 
     model: Model
-    plan: Superposition | Screen | Balance
-    engine: Diffrax | None = eqx.field(static=True, default=None)
+    network: Network
+    test: TracerTest
+    mass: float | None = None
+    # On the throughput clock: the inlet, the times of the readings, and what they roughly show.
+    inlet: Inlet = None  # type: ignore
+    time: np.ndarray = None  # type: ignore
+    outline: Outline = None  # type: ignore
 
-    def __call__(self, values: Values) -> Array:
-        model = taking(self.model, values)
-        response = (
-            outlet(model, self.plan, self.engine)
-            if isinstance(self.plan, Superposition)
-            else self.plan(model)
-        )
-        return values["baseline"] + values["gain"] * response
+    def rough(self, look: Look) -> Weighted:
+        readings = self.series[0]
+        size = screen_size(self.time, readings.values, self.inlet, self.outline.typical, look, self.is_long)
+        binned = screen(self.inlet, self.time, readings.values, readings.root_weights**2, *size)
+        return Weighted(TracerOutlet(self.model, binned.screen), binned.means, np.sqrt(binned.weights))
 
+    def stages(self, misfit: Weighted) -> tuple[Stage, Weighted] | None:
+        both_linear = all(u.is_linear for u in self.unknowns[-len(LINEAR) :])
+        return in_stages(self.network, misfit) if both_linear and self.searched else None
 
-def inlet_of(record: Record, test: TracerTest) -> Inlet:
-    """The inlet, on the record's throughput clock."""
-    if test.input == "measured":
-        time, values = record.inlet_samples()
-        return measured_inlet(test.on_clock(record, time), values, test.hold)
-    duration = None if test.duration is None else test.on_clock(record, np.array([test.duration]))[0]
-    return ideal_inlet(test.input, duration)
+    def guesses(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        return first_guesses(self.model, self.outline, rng, count)
 
+    def clock(self, time: np.ndarray) -> np.ndarray:
+        return self.test.on_clock(self.data, time)
 
-def balance_of(record: Record, test: TracerTest, time: np.ndarray, engine: Diffrax | None) -> Balance:
-    """On the clock of the flow alone, with the volume as an input."""
-    from rtdjax.simulation.ode_simulation import ideal_input
+    @functools.cached_property
+    def _inlet_changes(self) -> np.ndarray:
+        inlet = np.interp(self.series[0].time, *self.data.inlet_samples())
+        return np.diff(inlet, prepend=inlet[0])
 
-    clock = functools.partial(test.on_clock, record.replace(volume=None))
-    knots, values = (
-        record.inlet_samples() if test.input == "measured" else ideal_input(test.input, test.duration)
-    )
-    level = (
-        np.ones(len(record))
-        if record.volume is None
-        else held_through_gaps(record.volume) / test.reference_volume
-    )
-    inputs = {"inlet": (clock(knots), values), "level": (clock(record.time), level)}
-    holds, start = (
-        {"inlet": test.hold or "zero", "level": "linear"},
-        clock(np.array([min(knots[0], time[0], record.time[0])]))[0],
-    )
-    return Balance(make_schedule(PipeAndTank(), clock(time), inputs, holds, start), engine or Diffrax())
+    def follows_inlet(self, residuals: np.ndarray) -> bool:
+        if self.test.input != "measured" or (count := len(self.rows)) < 100:
+            return False
+        pair = self._inlet_changes, residuals[self.rows]
+        before, after = (np.fft.rfft(own, 2 * padded_size(count)) for own in pair)
+        agreement = np.abs(np.fft.irfft(after * before.conj())[: count // 2]).max()
+        chance = np.linalg.norm(pair[0]) * np.linalg.norm(pair[1]) / np.sqrt(count)
+        # The largest of so many chance agreements, and a margin that white noise seldom exceeds.
+        return bool(agreement > (np.sqrt(2 * np.log(count)) + 1.2) * chance)
 
+    def final_misfit(self, values: Mapping[str, float], engine: Diffrax | None) -> Weighted | None:
+        exact: Any = self.misfit.predictor
+        if self.test.level == "balance":
+            time = pad(self.series[0].time, len(self.misfit.readings), repeat=True)
+            predictor = TracerOutlet(self.model, balance_of(self.data, self.test, time, engine))
+        elif engine is not None:
+            horizon = np.ptp(np.r_[0, self.clock(self.data.time)])
+            sized = (
+                engine if engine.sizes else engine.sized_for(self.fitted(values), 1.6 * horizon, margin=1.1)
+            )
+            predictor = TracerOutlet(self.model, exact.plan, sized)
+        else:
+            return None
+        return dataclasses.replace(self.misfit, predictor=predictor)
 
-class TracerSetup:
-    """What the fits of all models to one record share."""
+    @property
+    def time_parameters(self) -> tuple[str, ...]:
+        return time_parameters(self.model)
 
-    linear = tuple(
-        Unknown(name, Declaration("real"), -np.inf, np.inf, is_linear=True) for name in ("gain", "baseline")
-    )
+    def fitted(self, values: Mapping[str, Any]) -> Model:
+        return taking(self.model, values)
 
-    def __init__(self, record: Record, test: TracerTest) -> None:
-        self.record, self.test, self.inlet = record, test, inlet_of(record, test)
-        clock_time, self.values = record.outlet_samples()
-        self.time = time = test.on_clock(record, clock_time)
-        self.weights = np.ones(len(time)) if record.weights is None else record.weights[record.observed]
-        check_informative(record, test, time, self.values, self.inlet)
-        gaps = np.diff(time)
-        self.gap, self.least_gap = float(np.median(gaps[gaps > 0])), float(gaps[gaps > 0].min())
-        self.span, self.typical = float(time[-1] - self.inlet.times[0]), typical_time(record, test)
-        size, roots = padded_size(len(time)), np.sqrt(self.weights)
-        self.plan = superposition(self.inlet, pad(time, size, repeat=True), MOST_PAIRS)
-        self.readings, self.root_weights = pad(self.values, size), pad(roots, size)
-        self.inlet_changes = None
+    def _plan(self, data: Any = None, inlet: Any = None) -> Superposition | Balance:
+        """For a record; or for times, with this inlet or else the fitted test's."""
+        record, test, time = (data if isinstance(data, Record) else self.data), self.test, None
+        if data is not None and not isinstance(data, Record):
+            time = np.atleast_1d(np.asarray(data, dtype=float))
+            if inlet is not None or record is None:
+                ordered = time if inlet is not None else np.sort(time)
+                record = Record(ordered, np.zeros(len(time)), inlet)
+        elif inlet is not None:
+            raise InputError("Give the inlet together with its times: predict(time, inlet).")
+        if record is None:
+            raise InputError("A saved result holds no data. Give predict a record, or times.")
+        if record is not self.data:
+            test = self._test_for(record)
+        time = record.time if time is None else time
+        if test.level == "balance":
+            return balance_of(record, test, time, None)
+        return superposition(inlet_of(record, test), test.on_clock(record, time))
+
+    def _test_for(self, record: Record) -> TracerTest:
+        """What another record says of its own test; the rest is as in the fitted one."""
+        test = self.test
+        if record.inlet is not None:
+            return dataclasses.replace(test, input="measured", duration=None, hold=record.hold or test.hold)
+        if record.input is not None or record.duration is not None:
+            return dataclasses.replace(test, input=record.input or "pulse", duration=record.duration)
         if test.input == "measured":
-            inlet = np.interp(clock_time, *record.inlet_samples())
-            self.inlet_changes = np.diff(inlet, prepend=inlet[0])
-        self.series = Series(
-            record.outlet_name, clock_time, self.values, roots, np.arange(len(time)), self.values
-        )
+            raise InputError(
+                "This model was fitted to a measured inlet. Give an inlet, or a record with an input."
+            )
+        return test
 
-    def unknowns(self, model: Model) -> list[Unknown]:
-        """The model's own, then gain and baseline."""
-        unknowns, hints = [], values_of(model)
-        for slot in slots(model):
-            u = default_unknown(slot.name, slot.declaration, float(hints[slot.name]), self.gap, self.span)
-            if slot.declaration.domain == "time":
-                low = min(u.low, self.least_gap / 10, self.typical / 100)
-                u = dataclasses.replace(u, low=low, knee=low)
-            elif slot.declaration.domain == "delay":
-                u = dataclasses.replace(u, knee=max(self.gap, min(self.typical, self.span / 10)))
-            unknowns.append(dataclasses.replace(u, front_scale=2.0) if isinstance(slot.owner, Laminar) else u)
-        return [*unknowns, *self.linear]
+    def predictor(self, data: Any = None, inlet: Any = None) -> TracerOutlet:
+        flow_varies = isinstance(data, Record) and data.flow is not None and np.ptp(data.flow) != 0
+        if flow_varies and self.test.reference_flow is None:
+            raise InputError(
+                "The fit was made without a flow, so it cannot follow one. Fit again with --flow."
+            )
+        return TracerOutlet(self.model, self._plan(data, inlet))
 
-    def binned(self, round_number: int) -> Binned:
-        size = _screen_size(self.time, self.values, self.inlet, self.typical, round_number)
-        return screen(self.inlet, self.time, self.values, self.weights, *size)
+    def predict(self, values: Mapping[str, float], data: Any, inlet: Any) -> np.ndarray:
+        """By the programs of the fit, where the times are few enough for them."""
+        plan, network = self.predictor(data, inlet).plan, self.network
+        if not isinstance(plan, Superposition) or plan.evaluations > MOST_LAGS or not network.always_bends:
+            return super().predict(values, data, inlet)
+        own, lags = np.array([values[name] for name in self.model_names]), np.asarray(plan.lags())
+        if not (own.size and np.all(np.isfinite(lags))):
+            return super().predict(values, data, inlet)
+        responses = [kernel_with_slopes(network, own, lags, order, derivatives=2)[0] for order in plan.orders]
+        return values["baseline"] + values["gain"] * np.asarray(plan.outlet(responses))
 
-    def problem(self, unknowns: Sequence[Unknown], misfit: Weighted) -> Problem:
-        clock = functools.partial(self.test.on_clock, self.record)
-        return Problem(
-            tuple(unknowns),
-            misfit,
-            (self.series,),
-            lambda _: misfit,
-            jumps=SPIKE in self.inlet.sizes,
-            clock=clock,
-            inlet_changes=self.inlet_changes,
-        )
+    @functools.cached_property
+    def model_names(self) -> list[str]:
+        return [slot.name for slot in slots(self.model)]
+
+    def describe(self, values: Mapping[str, float], digits: int) -> str:
+        return with_values(self.model, {name: values[name] for name in self.model_names}).expression(digits)
+
+    def describe_test(self) -> str:
+        return self.test.describe(self.time_unit)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": "tracer", **vars(self.test)}
 
 
-def tracer_problem(model: Model, record: Record, test: TracerTest, engine: Diffrax | None = None) -> Problem:
-    setup = TracerSetup(record, test)
+def tracer_problem(
+    model: Model,
+    record: Record,
+    reference_flow: float | None = None,
+    mass: float | None = None,
+    level: str = "clock",
+) -> TracerProblem:
+    test, record = settle_test(record, reference_flow)
+    test, record = dataclasses.replace(test, level=level), record.noting(_level_steps(model, record, level))
+    if mass is not None:
+        recovery(1.0, test.reference_flow, mass, test.input)
+    inlet, (clock_time, values) = inlet_of(record, test), record.outlet_samples()
+    time = test.on_clock(record, clock_time)
+    check_informative(record, test, time, values, inlet)
+    roots = np.ones(len(time)) if record.weights is None else np.sqrt(record.weights[record.observed])
+    size, outline = padded_size(len(time)), outline_of(record, test)
+    plan = superposition(inlet, pad(time, size, repeat=True), MOST_PAIRS)
+    return TracerProblem(
+        model=model,
+        network=network_of(model),
+        test=test,
+        mass=mass,
+        inlet=inlet,
+        time=time,
+        outline=outline,
+        data=record,
+        unknowns=(*tracer_unknowns(model, inlet, time, outline.typical), *LINEAR),
+        misfit=Weighted(TracerOutlet(model, plan), pad(values, size), pad(roots, size)),
+        series=(Series(record.outlet_name, clock_time, values, roots, np.arange(len(time)), values),),
+        jumps=SPIKE in inlet.sizes,
+        **provenance(record),
+        **model_constraints(model),
+    )
 
-    def exact(engine: Diffrax | None) -> Weighted:
-        return Weighted(TracerOutlet(model, setup.plan, engine), setup.readings, setup.root_weights)
 
-    problem = setup.problem(setup.unknowns(model), exact(engine))
+def _level_steps(model: Model, record: Record, level: str) -> list[str]:
+    if level == "balance":
+        if record.volume is None:
+            raise InputError("The volume balance needs the volume or level. Give it with --volume.")
+        pipe_and_tank(model)
+        return ["Refined with the true volume balance: the delay follows the flow alone (--level)."]
+    volume = record.volume
+    if (
+        volume is not None
+        and np.nanstd(volume) > _STEADY_VOLUME * np.nanmean(volume)
+        and len(slots(model)) > 1
+    ):
+        return [
+            "Took the whole vessel to swell with the volume; for a fixed pipe before a tank give "
+            "--level balance."
+        ]
+    return []
 
-    @functools.cache
-    def rough(round_number: int) -> Weighted:
-        if setup.plan.evaluations <= QUICK_ENOUGH and has_closed_form(model, tuple(setup.inlet.sizes)):
-            return problem.misfit if engine is None else exact(None)
-        binned = setup.binned(round_number)
-        return Weighted(TracerOutlet(model, binned.screen), binned.means, np.sqrt(binned.weights))
 
-    guesses = functools.partial(first_guesses, model, record, setup.typical, setup.gap)
-    return dataclasses.replace(problem, rough=rough, guesses=guesses, **model_constraints(model))
+def tracer_unknowns(model: Model, inlet: Inlet, time: np.ndarray, typical: float) -> list[Unknown]:
+    """The model's parameters, with the ranges that readings at these times could show."""
+    gaps, gap, span = np.diff(time), usual_spacing(time), float(time[-1] - inlet.times[0])
+    unknowns, hints = [], values_of(model)
+    for slot in slots(model):
+        u = default_unknown(slot.name, slot.declaration, float(hints[slot.name]), gap, span)
+        if slot.declaration.domain == "time":
+            low = min(u.low, float(gaps[gaps > 0].min()) / 10, typical / 100)
+            u = dataclasses.replace(u, low=low, knee=low)
+        elif slot.declaration.domain == "delay":
+            u = dataclasses.replace(u, knee=max(gap, min(typical, span / 10)))
+        # Laminar flow has its front at half its mean.
+        unknowns.append(dataclasses.replace(u, front_scale=2.0) if isinstance(slot.owner, Laminar) else u)
+    return unknowns
 
 
 def check_informative(record: Record, test: TracerTest, time: Any, values: Any, inlet: Inlet) -> None:
@@ -179,34 +260,12 @@ def check_informative(record: Record, test: TracerTest, time: Any, values: Any, 
         )
 
 
-def _screen_size(
-    time: Any, values: Any, inlet: Inlet, typical: float, round_number: int
-) -> tuple[float, int]:
-    """Where the screen ends, and its harmonics. Odd rounds look at the record more finely."""
-    start, end = inlet.times[0], time[-1]
-    if inlet.times.size <= 2 and len(time) >= 60:
-        moving = np.abs(running_median(values, 5) - end_levels(values)[1])
-        busy = time[moving > max(5 * noise_level(values), 0.01 * np.ptp(values))]
-        if busy.size and busy[-1] > start:
-            end = min(end, start + 3 * (busy[-1] - start))
-    inside = (time >= start) & (time <= end)
-    if inside.sum() < 3:
-        return time[-1], _HARMONICS[0]
-    cycles = (
-        harmonics_needed(time[inside], values[inside]) * (end - start) / max(np.ptp(time[inside]), 1e-300)
-    )
-    wanted = PERIOD * cycles * (2 if round_number % 2 else 0.4)
-    # A long record repeats itself, so its beginning will do for a first look.
-    opening = start + (end - start) * _HARMONICS[0] / wanted
-    if round_number == 0 and len(time) > LONG and opening < end and opening - start > 10 * typical:
-        early = values[(time >= start) & (time <= opening)]
-        if inlet.times.size > 2 and early.size > 1000 and early.std() > 0.7 * values.std():
-            return opening, _HARMONICS[0]
-    harmonics = next((count for count in _HARMONICS[: 2 + round_number % 2] if count >= wanted), None)
-    if harmonics is None:
-        harmonics = _HARMONICS[1 + round_number % 2]
-        if inlet.times.size > 2:  # a long record repeats itself, so its beginning will do
-            end = min(
-                end, max(time[inside][0], start) + max((end - start) * harmonics / wanted, 10 * typical)
-            )
-    return end, harmonics
+def simulate_record(model: Model, record: Record, engine: str | Diffrax) -> tuple[np.ndarray, Record]:
+    """The response to a record's inlet and flow, and the record with what had to be guessed."""
+    test, record = settle_test(record)
+    time, inlet = test.on_clock(record, record.time), {}
+    if test.input == "measured":
+        inlet_time, values = record.inlet_samples()
+        inlet = {"inlet": values, "inlet_time": test.on_clock(record, inlet_time), "hold": test.hold}
+    ideal = {} if inlet else {"input": test.input, "duration": test.duration}
+    return np.asarray(simulate(model, time, **inlet, **ideal, engine=engine)), record  # type: ignore

@@ -69,13 +69,13 @@ def _plot_fits(discovery: "Discovery") -> Figure:
 
 
 def discovery_page(discovery: "Discovery", command: str | None = None) -> str:
-    best, subject = discovery.best, problem_of(discovery.best)
+    best, problem = discovery.best, problem_of(discovery.best)
     warnings, said = (
         (*discovery.warnings, *best.warnings),
         [f"The smallest network that explains the record is {best.model.expression(3)}."],
     )
     if best.mean_residence_time is not None:
-        said.append(f"The mean residence time is {in_a_line(best.mean_residence_time, subject.time_unit)}.")
+        said.append(f"The mean residence time is {in_a_line(best.mean_residence_time, problem.time_unit)}.")
     pictures = [
         picture(_plot_fits(discovery), "The readings, and the fit of each candidate."),
         picture(_plot_trade(discovery), "What each further parameter buys."),
@@ -105,4 +105,4 @@ def discovery_page(discovery: "Discovery", command: str | None = None) -> str:
         titled("What was assumed or done", bullets(best.steps)),
         reproduction(best, command or "rtdjax.discover(record)"),
     ]
-    return document(page_title("Structure", subject.sources), parts)
+    return document(page_title("Structure", problem.sources), parts)

@@ -41,8 +41,8 @@ _CAPTIONS = {
 
 
 def fit_verdict(result: "Fit") -> str:
-    mean, subject = result.mean_residence_time, problem_of(result)
-    model = subject.describe(result.values, 4)
+    mean, problem = result.mean_residence_time, problem_of(result)
+    model = problem.describe(result.values, 4)
     explains = (
         f"explains {min(max(result.r_squared, 0), 0.9999):.2%} of the variation in {result.n_samples} "
         "readings"
@@ -58,7 +58,7 @@ def fit_verdict(result: "Fit") -> str:
             "good",
             "Every parameter is determined, and nothing in the residuals speaks against the model.",
         )
-    lead = [] if mean is None else [f"The mean residence time is {in_a_line(mean, subject.time_unit)}."]
+    lead = [] if mean is None else [f"The mean residence time is {in_a_line(mean, problem.time_unit)}."]
     return verdict(level, [*lead, f"The model {model} {explains}.", trust], result.warnings)
 
 

@@ -66,7 +66,7 @@ def plot_residuals(result: "Fit", path: FilePath | None) -> Figure:
 
 def plot_fit(result: "Fit", path: FilePath | None) -> Figure:
     """For each series its readings with the fit, and below them the residuals."""
-    series, subject = solution_of(result, "Plots").traces, problem_of(result)
+    series, problem = solution_of(result, "Plots").traces, problem_of(result)
     record = result.data if isinstance(result.data, Record) else None
     has_inlet = record is not None and record.inlet is not None
     heights = [1.0] * has_inlet + [3.0, 1.1] * len(series)
@@ -101,14 +101,14 @@ def plot_fit(result: "Fit", path: FilePath | None) -> Figure:
         tidy(above, y=literal(one.name, 40))
         tidy(below, y="residual")
     panels[0].legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)
-    panels[-1].set_xlabel(time_label(subject.time_unit))
+    panels[-1].set_xlabel(time_label(problem.time_unit))
     summary = f"RMSE {result.rmse:.3g}" + ("" if result.converged else ", did not converge")
     if result.mean_residence_time is not None:
         summary = (
-            f"mean residence time {in_a_line(result.mean_residence_time, subject.time_unit)};  {summary}"
+            f"mean residence time {in_a_line(result.mean_residence_time, problem.time_unit)};  {summary}"
         )
     figure.suptitle(
-        f"{literal(subject.describe(result.values, 3), 118)}\n{literal(summary, 118)}", fontsize=9.5
+        f"{literal(problem.describe(result.values, 3), 118)}\n{literal(summary, 118)}", fontsize=9.5
     )
     return figure
 

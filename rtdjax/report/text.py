@@ -45,12 +45,12 @@ def section(title: str, lines: Iterable[str]) -> list[str]:
 
 def parameter_rows(result: "Fit") -> list[list[str]]:
     """A header and a row for each parameter."""
-    subject, test = problem_of(result), problem_of(result).to_dict()
+    problem, test = problem_of(result), problem_of(result).to_dict()
     gain = _GAINS.get("" if test.get("duration") else test.get("input", ""), "height of the step")
     meanings = _MEANINGS | {"gain": gain} if test["kind"] == "tracer" else {}
     rows = [["parameter", "value", "unit", "error", "95 % interval", ""]]
     for name, estimate in result.parameters.items():
-        unit = subject.time_unit if name in subject.time_parameters else ""
+        unit = problem.time_unit if name in problem.time_parameters else ""
         meaning = meanings.get(name.rpartition(".")[2].rstrip("0123456789"), "")
         rows.append(
             [name, value_text(estimate), unit, error_text(estimate), interval_text(estimate), meaning]
@@ -59,16 +59,16 @@ def parameter_rows(result: "Fit") -> list[list[str]]:
 
 
 def headline_rows(result: "Fit") -> list[list[str]]:
-    subject = problem_of(result)
-    names = " and ".join(Path(source).name for source in subject.sources[:2])
+    problem = problem_of(result)
+    names = " and ".join(Path(source).name for source in problem.sources[:2])
     state = "converged" if result.converged else "DID NOT CONVERGE"
     rows = [
-        ["Model", subject.describe(result.values, 4)],
-        ["Data", ", ".join(filter(None, (names, f"{result.n_samples} readings", subject.describe_test())))],
+        ["Model", problem.describe(result.values, 4)],
+        ["Data", ", ".join(filter(None, (names, f"{result.n_samples} readings", problem.describe_test())))],
         ["Fit", f"RMSE {result.rmse:.4g}, R² {result.r_squared:.4f}, {state}"],
     ]
     if result.mean_residence_time is not None:
-        rows.append(["Mean residence time", in_a_line(result.mean_residence_time, subject.time_unit)])
+        rows.append(["Mean residence time", in_a_line(result.mean_residence_time, problem.time_unit)])
     if (recovery := result.recovery) is not None:
         rows.append(
             [

@@ -9,9 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rtdjax.errors import InputError, check_choice
-from rtdjax.problems.curvature import curvature
-from rtdjax.search.polish import Polisher
-from rtdjax.search.rounds import Optimum
+from rtdjax.search.polish import Optimum, Polisher
 
 # The weight of a residual of z noise levels, tuned to lose 5 % of the precision on normal noise.
 _WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -33,8 +31,8 @@ def check_loss(loss: str, scale: float | None) -> None:
 
 def make_robust(
     polisher: Polisher, optimum: Optimum, loss: str, scale: float | None
-) -> tuple[Polisher, Optimum, str]:
-    """From the least-squares optimum to the robust one, and a sentence on what that did."""
+) -> tuple[Polisher, Optimum]:
+    """From the least-squares optimum to the robust one."""
     problem, best, weight_of = polisher.problem, optimum.best, _WEIGHTS[loss]
     readings, roots, rows = problem.misfit.readings, problem.misfit.root_weights, problem.rows
     residuals, weights, sizes = optimum.curvature.residuals, np.ones(len(roots)), np.ones(len(roots))
@@ -48,15 +46,15 @@ def make_robust(
             break
         reweighted = polisher.on(problem.with_readings(readings, roots * np.sqrt(weights)))
         best = reweighted.descend(best.unit)
-        residuals = curvature(reweighted.objective, best.unit).residuals / np.sqrt(weights)
+        residuals = reweighted.curvature(best.unit, bending=False).residuals / np.sqrt(weights)
 
     pseudo, z = np.zeros(len(roots)), residuals / sizes
     slopes = ((z + 1e-4) * weight_of(z + 1e-4) - (z - 1e-4) * weight_of(z - 1e-4)) / 2e-4
     pseudo[rows] = (residuals * (1 - weight_of(z) / max(slopes[rows].mean(), 0.05)))[rows] / roots[rows]
-    final = polisher.on(problem.with_readings(readings + pseudo, roots))
-    best, local, converged = final.polish(final.price(best.unit))
     said = (
         f"Used the {loss} loss, which gave {np.sum(weights[rows] < 0.5)} of {len(rows)} readings less than "
         "half their weight (--loss)."
     )
-    return final, Optimum(best, local, converged and settled, ()), said
+    final = polisher.on(problem.with_readings(readings + pseudo, roots).noting(said))
+    optimum = final.polish(final.evaluate(best.unit))
+    return final, optimum._replace(converged=optimum.converged and settled)

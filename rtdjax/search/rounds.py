@@ -1,184 +1,211 @@
 """The global search: rounds of evolution on a rough misfit, each ending in exact refinement."""
 
-import copy
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from rtdjax.data.signals import lag_one_of, looks_white
+from rtdjax.data.signals import lag_one_of, whiteness
 from rtdjax.errors import check_choice, check_whole
-from rtdjax.problems.curvature import Curvature
-from rtdjax.problems.problem import FLAT_COST, LONG, Problem
+from rtdjax.problems.problem import FLAT_COST, Look, Problem
 from rtdjax.problems.space import Space
-from rtdjax.search.descent import descend_all
-from rtdjax.search.evolution import evolve
+from rtdjax.search.evolution import MEMBERS, draws_for, search_islands
 from rtdjax.search.genetic import Genetic, genetic_search
-from rtdjax.search.polish import PERFECT, Polisher
-from rtdjax.search.refinement import REFINERS, Candidate
+from rtdjax.search.polish import METHODS, PERFECT, Candidate, Optimum, Polisher, lower
+from rtdjax.simulation.stages import ISLANDS
 
 SEARCHES = ("de", "genetic", "none")
 # Told the share of the work that is done, and what is going on.
 Progress = Callable[[float, str], None]
 
-MEMBERS = 6
-_ROUGH_STEPS = 20
-_FIRST_ROUGH_STEPS = 14
+GENERATIONS_PER_PARAMETER = 2
+# Ends closer than this along every axis of the unit cube lie in one valley.
+SAME_VALLEY = 0.03
 _MOST_ROUNDS = 10
 # Differences in cost below this may be the screen's own error.
 _ROUGHNESS = 1e-4 * FLAT_COST
+# The chance that a parameter of the best candidate is drawn anew, besides the one that always is.
+_MUTATION = 0.3
+# In standard deviations of the lag-one correlation. Residuals below the first are taken for noise, and
+# below the second if a further round would be dear. Below the third they get just one more round.
+WHITE, _WHITE_WHEN_DEAR, _NEARLY_WHITE = 2.0, 2.6, 4.0
+_DEAR_READINGS = 2000
+# Fewer readings than these cannot show that nothing is left, for a simple model and for any other.
+ENOUGH_READINGS, _ENOUGH_FOR_ANY = 100, 300
+
+
+@dataclasses.dataclass(frozen=True)
+class _Round:
+    """How much a round does. Valleys up to `cost_ratio` times the lowest may be among the finalists."""
+
+    populations: int
+    rough_steps: int
+    cost_ratio: float
+    finalists: int
+    exact_steps: int | None
+
+
+# Most records are settled by the first round, so it is brief. A start that needs more steps is seldom
+# the best; if it is, polishing takes it on.
+_FIRST = _Round(populations=1, rough_steps=14, cost_ratio=1.3, finalists=2, exact_steps=20)
+_LATER = _Round(populations=2, rough_steps=20, cost_ratio=3.0, finalists=3, exact_steps=None)
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
     seed: int = 0
     search: str | Genetic = "de"
-    refine: str = "levenberg-marquardt"
+    refine: str = METHODS[0]
     max_steps: int = 200
     effort: int = 1
 
     def __post_init__(self) -> None:
         if not isinstance(self.search, Genetic):
             check_choice("search", self.search, SEARCHES)
-        check_choice("refinement", self.refine, REFINERS)
+        check_choice("refinement", self.refine, METHODS)
         for name, least in (("seed", 0), ("max_steps", 1), ("effort", 1)):
             check_whole(name, getattr(self, name), least)
-
-
-class Optimum(NamedTuple):
-    best: Candidate
-    curvature: Curvature
-    converged: bool
-    others: tuple[Candidate, ...]
 
 
 def search(polisher: Polisher, settings: Settings, progress: Progress | None = None) -> Optimum | None:
     """Rounds go on until the residuals are mere noise, or further rounds find nothing better."""
     tell = progress or (lambda done, doing: None)
-    rng = np.random.default_rng(settings.seed)
-    problem = polisher.problem
+    problem, rng = polisher.problem, np.random.default_rng(settings.seed)
+    is_global = settings.search != "none" and bool(polisher.free.any())
     found: list[Candidate] = []
-    optimum, fruitless, nearly_white = None, 0, False
-    global_search = settings.search != "none" and bool(polisher.free.any())
-    rounds = _MOST_ROUNDS * settings.effort if global_search else 1
-    for number in range(rounds):
+    if not is_global or any(not np.isnan(u.hint) and not u.is_fixed for u in problem.searched):
+        hinted = first_population(problem, polisher.objective.space, problem.guesses, rng)[0, 0]
+        found.append(polisher.descend(hinted, steps=_FIRST.exact_steps if is_global else None))
+    if not is_global:
+        return polisher.polish(found[0]) if np.isfinite(found[0].cost) else None
+
+    optimum, fruitless, look, work = None, 0, Look.FIRST, _FIRST
+    if problem.is_long:
+        work = dataclasses.replace(work, finalists=1)
+    for number in range(_MOST_ROUNDS * settings.effort):
         tell(1 - 0.5**number, f"searching, round {number + 1}")
-        from_hints = not global_search or (number == 0 and _has_hints(problem))
-        starts = [first_population(problem, polisher.objective.space, rng)[0, 0]] if from_hints else []
-        if global_search and settings.search == "de":
-            # Finer screens cost a compilation, and are of no use where next to nothing is left.
-            starts += _champions(polisher, 2 if nearly_white else number, optimum and optimum.best, rng)
-        elif global_search:
-            chosen = settings.search if isinstance(settings.search, Genetic) else Genetic()
-            is_delay = np.array([u.declaration.domain == "delay" for u in problem.searched])
-            starts.append(
-                genetic_search(problem.objective(problem.rough(number)), is_delay, polisher.free, chosen, rng)
-            )
+        if settings.search == "de":
+            starts = _deepest_valleys(polisher, look, work, optimum and optimum.best, rng)
+        else:
+            starts = [_genetic_start(polisher, look, settings.search, rng)]
         tell(1 - 0.75 * 0.5**number, f"refining, round {number + 1}")
-        # A start that needs many steps is seldom the best; if it is, polishing takes it on.
-        brief = copy.copy(polisher)
-        brief.max_steps = min(polisher.max_steps, 20) if number == 0 and global_search else polisher.max_steps
-        found += [brief.descend(start) for start in starts]
-        best = min(found, key=lambda candidate: candidate.cost, default=None)
-        if best is None or not np.isfinite(best.cost):
+        found += [polisher.descend(start, steps=work.exact_steps) for start in starts]
+        look, work = Look.COARSE if number % 2 else Look.FINE, _LATER
+        if not found or not np.isfinite((best := lower(*found)).cost):
             continue
-        if optimum is None or best.cost < optimum.best.cost - polisher.negligible(optimum.best.cost):
-            optimum, fruitless = Optimum(*polisher.polish(best), ()), 0
+        if optimum is None or polisher.improves(best, optimum.best):
+            optimum, fruitless = polisher.polish(best), 0
         else:
             fruitless += 1
-        if (
-            _is_noise(problem, optimum, 2.0 if len(problem.rows) < 2000 else 2.6)
-            and number + 1 >= settings.effort
-        ):
-            break
-        # A record may look less than white by chance, and gets just one more round.
-        nearly_white = _is_noise(problem, optimum, 4)
-        patience = 1 if nearly_white else np.clip(polisher.free.sum() - 2, 1, 3)
-        if fruitless >= settings.effort * patience:
+        pattern = _pattern_left(problem, optimum)
+        is_noise = pattern < (WHITE if len(problem.rows) < _DEAR_READINGS else _WHITE_WHEN_DEAR)
+        patience = np.clip(polisher.free.sum() - 2, 1, 3)
+        if pattern < _NEARLY_WHITE:  # a finer look costs a compilation, and next to nothing is left
+            look, patience = Look.COARSE, 1
+        if (is_noise and number + 1 >= settings.effort) or fruitless >= settings.effort * patience:
             break
     return optimum and optimum._replace(others=tuple(sorted(found, key=lambda candidate: candidate.cost)))
 
 
-def _is_simple(problem: Problem) -> bool:
-    """Two parameters of a flow model without a front leave few valleys to search."""
-    free = [u for u in problem.searched if not u.is_fixed]
-    return len(free) <= 2 and not problem.may_be_linear and not any(u.front_scale for u in free)
+def first_population(
+    problem: Problem,
+    space: Space,
+    guesses: Callable[[np.random.Generator, int], Mapping[str, np.ndarray]],
+    rng: np.random.Generator,
+    islands: int = ISLANDS,
+) -> np.ndarray:
+    """Most islands hold plausible guesses, the user's hints first; the rest are drawn evenly.
 
-
-def _has_hints(problem: Problem) -> bool:
-    return any(not np.isnan(u.hint) and not u.is_fixed for u in problem.searched)
-
-
-def first_population(problem: Problem, space: Space, rng: np.random.Generator) -> np.ndarray:
-    """Most islands hold plausible guesses, the user's hints first; the rest are drawn evenly."""
-    islands = 4 if _is_simple(problem) else 16
-    guessed = MEMBERS * (3 * islands // 4)
-    guesses = problem.guesses(rng, guessed)
-    values = np.full((islands * MEMBERS, len(space.names)), np.nan)
-    for column, u in enumerate(problem.searched):
-        values[:guessed, column] = guesses.get(u.name, np.nan)
+    Guesses with a leading axis over records give a population for each.
+    """
+    searched, size, guessed = problem.searched, islands * MEMBERS, MEMBERS * max(3 * islands // 4, 1)
+    plausible = guesses(rng, guessed)
+    records = max((own.shape[:-1] for own in plausible.values()), default=())
+    values, names = np.full((*records, size, len(searched)), np.nan), [u.name for u in searched]
+    for column, name in enumerate(names):
+        values[..., :guessed, column] = plausible.get(name, np.nan)
     for pair in problem.order:
-        columns = [space.names.index(name) for name in pair]
-        both = values[:, columns]
-        values[:, columns] = np.where(both[:, :1] > both[:, 1:], both[:, ::-1], both)
-    hints = np.array([u.hint for u in problem.searched])
-    values[0] = np.where(np.isnan(hints), values[0], hints)
-    strata = np.argsort(rng.random(values.shape), axis=0) + rng.random(values.shape)
-    strata[0] = len(values) / 2
-    unit = np.where(
-        [not u.is_fixed for u in problem.searched], space.locate(values, strata / len(values)), 0.5
-    )
-    return unit.reshape(islands, MEMBERS, len(space.names))
+        columns = [names.index(name) for name in pair]
+        both = values[..., columns]
+        values[..., columns] = np.where(both[..., :1] > both[..., 1:], both[..., ::-1], both)
+    hints = np.array([u.hint for u in searched])
+    values[..., 0, :] = np.where(np.isnan(hints), values[..., 0, :], hints)
+    strata = np.argsort(rng.random((size, len(names))), axis=0) + rng.random((size, len(names)))
+    strata[0] = size / 2
+    unit = np.where([u.is_fixed for u in searched], 0.5, space.locate(values, strata / size))
+    return unit.reshape(*records, islands, MEMBERS, len(names))
+
+
+def _deepest_valleys(
+    polisher: Polisher, look: Look, work: _Round, best: Candidate | None, rng: np.random.Generator
+) -> list[np.ndarray]:
+    problem, count = polisher.problem, len(polisher.free)
+    rough, found = problem.objective(problem.rough(look)), list[Candidate]()
+    islands = ISLANDS if rough.stage.is_apart else islands_for(problem)
+    for _ in range(work.populations):
+        population = first_population(problem, rough.space, problem.guesses, rng, islands)
+        starts, fresh = np.full((islands, count), np.nan), population[:, 1]
+        if best is None:
+            starts[1::2] = fresh[: islands // 2]
+        else:
+            starts[1::4] = fresh[: islands // 4]
+            starts[::2] = _mutated(polisher, best, fresh[: islands // 2], rng)
+        draws = draws_for(islands, count, GENERATIONS_PER_PARAMETER * count, rng)
+        ends = search_islands(rough, population, draws, starts, work.rough_steps, polisher.free)
+        found += map(Candidate, ends.unit, ends.cost)
+    found.sort(key=lambda candidate: candidate.cost)
+    chosen: list[Candidate] = []
+    for candidate in found:
+        is_known = any(
+            np.max(np.abs(candidate.unit - other.unit)[polisher.free]) < SAME_VALLEY
+            or candidate.cost < 1.001 * other.cost
+            for other in chosen
+        )
+        if not is_known and candidate.cost < work.cost_ratio * found[0].cost + _ROUGHNESS:
+            chosen.append(candidate)
+    return [candidate.unit for candidate in chosen[: work.finalists]]
 
 
 def _mutated(polisher: Polisher, best: Candidate, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The best candidate so far, with some of its parameters taken from fresh ones."""
     space = polisher.objective.space
-    redrawn = rng.random(fresh.shape) < 0.3
+    redrawn = rng.random(fresh.shape) < _MUTATION
     redrawn |= rng.choice(np.flatnonzero(polisher.free), (len(fresh), 1)) == np.arange(fresh.shape[1])
-    return space.locate(np.where(redrawn, np.array(space.values(fresh)).T, np.array(space.values(best.unit))))
+    return space.locate(np.where(redrawn, space.values(fresh), space.values(best.unit)))
 
 
-def _champions(
-    polisher: Polisher, number: int, best: Candidate | None, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """Islands evolve, and the best of each descends into its valley. The deepest few go on."""
+def _genetic_start(
+    polisher: Polisher, look: Look, chosen: str | Genetic, rng: np.random.Generator
+) -> np.ndarray:
     problem = polisher.problem
-    rough, found = problem.objective(problem.rough(number)), []
-    for _ in range(1 if number == 0 else 4 if rough.misfit is problem.misfit else 2):
-        population = first_population(problem, rough.space, rng)
-        islands, fresh = len(population), population[:, 1]
-        population, costs = evolve(rough, population, 2 * len(problem.searched), rng)
-        starts = population[np.arange(islands), costs.argmin(axis=1)]
-        # Evolution favours wide valleys. Candidates that have not evolved find the narrow ones.
-        if best is None:
-            starts[1::2] = fresh[: islands // 2]
-        else:
-            starts[1::4], starts[::2] = (
-                fresh[: islands // 4],
-                _mutated(polisher, best, fresh[: islands // 2], rng),
-            )
-        found += map(Candidate, *descend_all(rough, starts, _ROUGH_STEPS if number else _FIRST_ROUGH_STEPS))
-    found.sort(key=lambda candidate: candidate.cost)
-    chosen: list[Candidate] = []
-    for candidate in found:
-        alike = any(
-            np.max(np.abs(candidate.unit - other.unit)[polisher.free]) < 0.03
-            or candidate.cost < 1.001 * other.cost
-            for other in chosen
-        )
-        if not alike and candidate.cost < (1.3 if number == 0 else 3) * found[0].cost + _ROUGHNESS:
-            chosen.append(candidate)
-    return [candidate.unit for candidate in chosen[: 3 if number else 1 if polisher.count > LONG else 2]]
+    is_delay = np.array([u.declaration.domain == "delay" for u in problem.searched])
+    objective = problem.objective(problem.rough(look), in_stages=False)
+    settings = chosen if isinstance(chosen, Genetic) else Genetic()
+    return genetic_search(objective, is_delay, polisher.free, settings, rng)
 
 
-def _is_noise(problem: Problem, optimum: Optimum, deviations: float) -> bool:
-    """Whether nothing is left to explain: the fit is perfect, or its many residuals are white."""
+def _is_simple(problem: Problem) -> bool:
+    """Two parameters of a flow model without a front leave few valleys to search."""
+    free = sum(not u.is_fixed for u in problem.searched)
+    return free <= 2 and not problem.may_be_linear and not problem.fronts.moving.any()
+
+
+def islands_for(problem: Problem) -> int:
+    """For a search that is compiled as a whole. One in stages shares the programs of a fixed number."""
+    return ISLANDS // 4 if _is_simple(problem) else ISLANDS
+
+
+def _pattern_left(problem: Problem, optimum: Optimum) -> float:
+    """How far the residuals are from white noise, as `whiteness` has it; infinite if that cannot be told."""
     if optimum.best.cost < PERFECT:
-        return True
+        return 0.0
     residuals = optimum.curvature.residuals[problem.rows]
-    enough = len(residuals) >= (100 if _is_simple(problem) else 300)
+    if not optimum.converged or len(residuals) < (
+        ENOUGH_READINGS if _is_simple(problem) else _ENOUGH_FOR_ANY
+    ):
+        return np.inf
     kurtosis = np.mean((residuals**2 / np.mean(residuals**2)) ** 2)
-    white = enough and looks_white(len(residuals), lag_one_of(residuals), kurtosis, deviations)
-    return optimum.converged and white and not problem.follows_inlet(optimum.curvature.residuals)
+    pattern = float(whiteness(len(residuals), lag_one_of(residuals), kurtosis))
+    return (
+        np.inf if pattern < _NEARLY_WHITE and problem.follows_inlet(optimum.curvature.residuals) else pattern
+    )

@@ -16,14 +16,15 @@ from rtdjax.fitting.ranking import Ranking, rank
 from rtdjax.fitting.result import Fit, problem_of
 from rtdjax.models.base import Element
 from rtdjax.models.compartments import compartment_table
+from rtdjax.models.elements import Bypass
 from rtdjax.models.expression import as_model
-from rtdjax.problems.injection import settle_test
-from rtdjax.problems.problem import Bounds
+from rtdjax.problems.constraints import Bounds
+from rtdjax.problems.tracer_problem import tracer_problem
 from rtdjax.search.rounds import Progress, Settings
 from rtdjax.structure.exploration import CHOICE_PENALTY, Exploration
+from rtdjax.structure.network_fits import NetworkFits
 from rtdjax.structure.trends import outline
-from rtdjax.structure.wiring import Kit
-from rtdjax.structure.workbench import Workbench
+from rtdjax.structure.wiring import ElementSet
 
 ELEMENTS = ("tank", "delay", "tanks", "dispersion_closed_closed", "two_region", "bypass")
 
@@ -107,22 +108,22 @@ def discover(
         check_whole(name, value, least, most)
     if not isinstance(record, Record):
         raise InputError("discover takes a Record. Make one with rtdjax.read or rtdjax.Record.")
-    test, record = settle_test(record, reference_flow)
     options = dataclasses.asdict(Settings(seed)) | {
         "fix": dict(fix or {}),
         "bounds": dict(bounds or {}),
         "order": [],
         "noise": "auto",
     }
-    bench = Workbench(record, test, _kit(elements), options)
-    largest = min(size, max(len(bench.setup.time) // 2 - 2, 1))
-    if len(bench.setup.time) < 5:
+    empty = tracer_problem(Bypass(), record, reference_flow).constrained(fix or {}, bounds or {}, ())
+    fits = NetworkFits(empty, _element_set(elements), options)
+    largest = min(size, max(len(empty.time) // 2 - 2, 1))
+    if len(empty.time) < 5:
         raise InputError("The record is too short: discovery needs at least 5 readings.")
     with connected(cluster) as client:
         search = Exploration(
-            bench,
-            max(exhaustive, min(filter(None, bench.kit.sizes.values()))),
-            _outline(record) if screen else None,
+            fits,
+            max(exhaustive, min(filter(None, fits.elements.sizes.values()))),
+            _outline(empty.data) if screen else None,
             deadline,
             client,
             progress,
@@ -132,7 +133,7 @@ def discover(
         trial for own, trials in search.rough.items() if own not in search.exact for trial in trials
     ]
     for trial in sorted(unfinished, key=lambda trial: trial.misfit)[:2]:
-        search.exact.setdefault(trial.shape.size, []).append(bench.exactly(trial))
+        search.exact.setdefault(trial.shape.size, []).append(fits.exactly(trial))
     if not (trials := search.ranked()):
         raise InputError(
             f"The search {stopped or 'found no network of these elements and this size'} before it had a "
@@ -140,10 +141,10 @@ def discover(
         )
     if progress is not None:
         progress(1.0, "error bars of the best")
-    ranking = rank([bench.result(trial) for trial in trials[:keep]], CHOICE_PENALTY, search.independent)
+    ranking = rank([fits.result(trial) for trial in trials[:keep]], CHOICE_PENALTY, search.independent)
     spread = ranking.best.rmse / np.sqrt(max(1 - ranking.best.r_squared, 1e-300))
     trade = tuple(
-        (own, float(spread * np.sqrt(best.misfit)), bench.kit.model(best.shape).expression(3))
+        (own, float(spread * np.sqrt(best.misfit)), fits.elements.model(best.shape).expression(3))
         for own, (best, *_) in sorted(search.exact.items())
     )
     warnings = (
@@ -157,11 +158,11 @@ def discover(
         trade,
         search.tried,
         search.screened_out,
-        (*warnings, *_doubts(ranking.best, largest)),
+        (*warnings, *_size_warnings(ranking.best, largest)),
     )
 
 
-def _kit(elements: Sequence[Any]) -> Kit:
+def _element_set(elements: Sequence[Any]) -> ElementSet:
     given = [
         as_model(one() if isinstance(one, type) else one)
         for one in ([elements] if isinstance(elements, str) else elements)
@@ -172,7 +173,7 @@ def _kit(elements: Sequence[Any]) -> Kit:
     for one in singles:
         if not one.parameters and str(one) != "bypass":
             raise InputError(f"{one} has no parameter. Declare at least one.")
-    return Kit(singles)
+    return ElementSet(singles)
 
 
 def _outline(record: Record) -> tuple[tuple[bool, int], float]:
@@ -186,6 +187,6 @@ def _outline(record: Record) -> tuple[tuple[bool, int], float]:
     return outline(time[time >= 0], density[time >= 0]), float(time[-1])
 
 
-def _doubts(best: Fit, largest: int) -> list[str]:
+def _size_warnings(best: Fit, largest: int) -> list[str]:
     at_limit = len(best.model.parameters) == largest
     return ["The best network is as large as was allowed, so a larger one may be better (--size)."] * at_limit

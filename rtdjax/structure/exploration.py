@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from rtdjax.batches.cluster import run_tasks
-from rtdjax.fitting.ranking import criterion, worth
+from rtdjax.fitting.ranking import criterion, usable_readings
 from rtdjax.numerics.inlet import SPIKE
 from rtdjax.search.rounds import Progress
+from rtdjax.structure.network_fits import NetworkFits, Trial
 from rtdjax.structure.shapes import Shape, has_unmixed_path, is_needed, networks, sorted_form, variations
-from rtdjax.structure.workbench import Trial, Workbench
 
 # There are about four times as many networks for each further parameter, and so many more ways to fit noise.
 CHOICE_PENALTY = 2 * np.log(4)
@@ -36,18 +36,18 @@ class Exploration:
 
     def __init__(
         self,
-        bench: Workbench,
+        fits: NetworkFits,
         exhaustive: int,
         screen: tuple[tuple[bool, int], float] | None,
         deadline: float,
         cluster: Any,
         progress: Progress | None,
     ) -> None:
-        self.bench, self.exhaustive, self.screen = bench, exhaustive, screen
+        self.fits, self.exhaustive, self.screen = fits, exhaustive, screen
         self.deadline, self.cluster, self.progress = deadline, cluster, progress
         self.rough: dict[int, list[Trial]] = {}
         self.exact: dict[int, list[Trial]] = {}
-        self.independent = float(len(bench.setup.time))
+        self.independent = float(len(fits.empty.time))
         self.tried = self.screened_out = 0
         self._size = self._largest = 1
         # The rough misfit at which each form was last refined.
@@ -87,19 +87,21 @@ class Exploration:
             self.screened_out += len(shapes) - sum(verdicts)
             shapes = list(itertools.compress(shapes, verdicts))
         smaller = [trials[0].misfit for trials in self.rough.values() if trials]
-        roughly = functools.partial(Workbench.roughly, hopeless=_HOPELESS * min(smaller, default=np.inf))
+        roughly = functools.partial(NetworkFits.roughly, hopeless=_HOPELESS * min(smaller, default=np.inf))
         for trial in self._each(roughly, shapes, "searching"):
             rough.append(trial)
             self.tried += 1
         rough.sort(key=lambda trial: trial.misfit)
-        self._keep(self.rough, self._each(Workbench.thoroughly, rough[:_SECOND_LOOKS], "a second look", 1))
+        self._keep(self.rough, self._each(NetworkFits.thoroughly, rough[:_SECOND_LOOKS], "a second look", 1))
         # A network that the first look missed is often one step from a good one, of this size or larger.
         near = [
-            one for trial in self.rough[size][:_BEAM] for one in variations(trial.shape, self.bench.kit.sizes)
+            one
+            for trial in self.rough[size][:_BEAM]
+            for one in variations(trial.shape, self.fits.elements.sizes)
         ]
         near = self._distinct(one for one in near if size - 2 <= one.size <= size)
         self._keep(
-            self.rough, self._each(functools.partial(Workbench.roughly, attempt=4), near, "neighbours", 2)
+            self.rough, self._each(functools.partial(NetworkFits.roughly, attempt=4), near, "neighbours", 2)
         )
         finalists = [
             trial
@@ -108,17 +110,17 @@ class Exploration:
             if trial.misfit < 0.97 * self._refined.get(sorted_form(trial.shape), np.inf)
         ]
         self._refined |= {sorted_form(trial.shape): trial.misfit for trial in finalists}
-        self._keep(self.exact, self._each(Workbench.exactly, finalists, "refining", 1))
+        self._keep(self.exact, self._each(NetworkFits.exactly, finalists, "refining", 1))
         closest = min(self.ranked(), key=lambda trial: trial.misfit, default=None)
         if closest is not None and closest.shape.size == size:
-            independent, explained = self.bench.noise_left(closest)
-            self.independent = worth(independent, len(self.bench.setup.time))
+            independent, explained = self.fits.noise_left(closest)
+            self.independent = usable_readings(independent, len(self.fits.empty.time))
             if explained:  # only an addition to the best could still stand out of the noise
                 self.exhaustive = min(self.exhaustive, max(size, 3))
 
     def _candidates(self, size: int) -> list[Shape]:
         """Variations of the best smaller networks start from their values."""
-        sizes = self.bench.kit.sizes
+        sizes = self.fits.elements.sizes
         parents = sorted(
             (trial for own in range(size - 4, size) for trial in self.exact.get(own, [])[:_BEAM]),
             key=lambda trial: trial.misfit,
@@ -137,7 +139,7 @@ class Exploration:
         for shape in shapes:
             if len(found) == most:
                 break
-            unseen = SPIKE in self.bench.setup.inlet.sizes and has_unmixed_path(shape)
+            unseen = SPIKE in self.fits.empty.inlet.sizes and has_unmixed_path(shape)
             if (form := sorted_form(shape)) not in found and shape.size and not unseen and is_needed(shape):
                 found[form] = shape
         return list(found.values())
@@ -152,9 +154,9 @@ class Exploration:
             table[trial.shape.size] = list(best.values())
 
     def _each(
-        self, method: Callable[[Workbench, Any], Any], items: list, doing: str, chunk: int = _CHUNK
+        self, method: Callable[[NetworkFits, Any], Any], items: list, doing: str, chunk: int = _CHUNK
     ) -> Iterator[Any]:
-        tasks = [(method, self.bench, items[first : first + chunk]) for first in range(0, len(items), chunk)]
+        tasks = [(method, self.fits, items[first : first + chunk]) for first in range(0, len(items), chunk)]
         for number, results in enumerate(run_tasks(_apply, tasks, self.cluster), 1):
             yield from results
             if self.progress is not None:
@@ -164,9 +166,9 @@ class Exploration:
                 raise _OutOfTime
 
 
-def _apply(method: Callable[[Workbench, Any], Any], bench: Workbench, items: list) -> list:
-    return [method(bench, item) for item in items]
+def _apply(method: Callable[[NetworkFits, Any], Any], fits: NetworkFits, items: list) -> list:
+    return [method(fits, item) for item in items]
 
 
-def _may_give(bench: Workbench, item: tuple) -> bool:
-    return bench.may_give(*item)
+def _may_give(fits: NetworkFits, item: tuple) -> bool:
+    return fits.may_give(*item)

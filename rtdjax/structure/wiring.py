@@ -8,9 +8,8 @@ terms that each have a single dead time, which is taken out before the term is i
 import functools
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,13 +20,11 @@ from rtdjax.models.elements import Bypass
 from rtdjax.models.networks import Parallel, Recycle, Series
 from rtdjax.models.parameters import keyword, own_parameters, with_values
 from rtdjax.models.paths import lag_behind
-from rtdjax.numerics.arrays import pad, safe_log
+from rtdjax.numerics.arrays import light_module, pad, safe_log
 from rtdjax.numerics.complex_math import complex_exp, reciprocal
 from rtdjax.numerics.inlet import SPIKE
 from rtdjax.numerics.inversion import invert, nodes_for
-from rtdjax.numerics.superposition import Superposition
-from rtdjax.problems.objective import Values
-from rtdjax.simulation.screen import Screen
+from rtdjax.simulation.stages import Network
 from rtdjax.structure.shapes import BYPASS, PARALLEL, RECYCLE, SERIES, Shape
 
 _JOINS = (SERIES, PARALLEL, RECYCLE)
@@ -37,7 +34,7 @@ _MOST_TERMS = 16
 _Terms = dict[tuple[tuple[tuple[str, int], int], ...], float]
 
 
-class Kit:
+class ElementSet:
     """The elements that networks are built from."""
 
     def __init__(self, elements: Sequence[Element]) -> None:
@@ -59,8 +56,9 @@ class Kit:
         element = self.elements.get(shape.kind, Bypass())
         return with_values(element, dict(zip(element.parameters, shape.values, strict=True)))
 
-    def wiring(self, shape: Shape, capacity: int, exact: bool = False) -> "Wiring":
-        """Register 0 holds the bypass. `capacity` is the most parameters that the program has room for."""
+    def wiring(self, shape: Shape, exact: bool = False) -> "Wiring":
+        """Register 0 holds the bypass. A program has room for 7, 15, 31 and so on parameters."""
+        capacity = max((1 << shape.size.bit_length()) - 1, 7)
         steps, kinds, used = [(0, 0, 0, 0)], list(self.mixers), 0
         has_delay, plain = [False], [True]
         own_terms: list[_Terms] = [{(): 1.0}]
@@ -130,7 +128,8 @@ def _joined(kind: str, first: _Terms, second: _Terms, fraction: int) -> _Terms:
     return _fewest_passes(total)
 
 
-class Wiring(eqx.Module):
+@light_module
+class Wiring(Network):
     """Each of `steps` is an operation, two registers and its first parameter. Each of `terms` holds the
     powers of the registers, the fractions and their complements, the log of its multiplicity, and
     whether it has a value at a lag of exactly zero. `counts` are those of both, and of the rest.
@@ -140,6 +139,14 @@ class Wiring(eqx.Module):
     steps: Any
     terms: Any
     counts: Any
+
+    # Second derivatives would take longer to compile than a whole search takes.
+    can_bend: ClassVar[bool] = False
+    is_universal: ClassVar[bool] = True
+
+    @property
+    def size(self) -> int:
+        return len(self.steps) // 2
 
     def registers(self, values: Array, s: Array, with_delays: bool) -> tuple[Array, Array]:
         """Every node's transfer function, and every element's dead time."""
@@ -176,9 +183,9 @@ class Wiring(eqx.Module):
     def transfer_function(self, values: Array, s: Array) -> Array:
         return self.registers(values, s, with_delays=True)[0][self.counts[0] - 1]
 
-    def kernel(self, values: Array, time: Array, order: int) -> Array:
+    def kernel(self, values: Array, lags: Array, order: int) -> Array:
         """As `models.base.kernel`."""
-        count, terms, longest = len(self.steps), jnp.asarray(self.terms), jnp.max(time)
+        count, terms, longest = len(self.steps), jnp.asarray(self.terms), jnp.max(lags)
         s = nodes_for(longest)
         registers, dead_times = self.registers(values, s, with_delays=False)
         shares = jnp.clip(values, 1e-12, 1 - 1e-12)
@@ -201,7 +208,7 @@ class Wiring(eqx.Module):
                     1, self.counts[0], multiply, jnp.full_like(s, jnp.exp(weights[number]))
                 )
 
-            transfer, lag = jax.lax.cond(number == self.counts[1], rest, one_term), lag_behind(time, delay)
+            transfer, lag = jax.lax.cond(number == self.counts[1], rest, one_term), lag_behind(lags, delay)
             response = invert(lambda _: safe_log(transfer), lag, order, longest)
             response = jnp.where((order == SPIKE) & (lag == 0) & (terms[number, -1] == 0), 0, response)
             covered = jax.lax.cond(
@@ -210,20 +217,5 @@ class Wiring(eqx.Module):
             return sums[0] + response, covered
 
         return jax.lax.fori_loop(
-            0, self.counts[1] + self.counts[2], add_term, (jnp.zeros_like(time), jnp.zeros_like(s))
+            0, self.counts[1] + self.counts[2], add_term, (jnp.zeros_like(lags), jnp.zeros_like(s))
         )[0]
-
-
-class WiredOutlet(eqx.Module):
-    """As `TracerOutlet`, for parameters that go by their place: the last two are gain and baseline."""
-
-    wiring: Wiring
-    plan: Superposition | Screen
-
-    def __call__(self, values: Values) -> Array:
-        *own, gain, baseline = (values[str(place)] for place in range(len(values)))
-        if isinstance(self.plan, Screen):
-            return baseline + gain * self.plan.outlet(
-                self.wiring.transfer_function(jnp.stack(own), jnp.asarray(self.plan.s))
-            )
-        return baseline + gain * self.plan(functools.partial(self.wiring.kernel, jnp.stack(own)))

@@ -7,8 +7,7 @@ import numpy as np
 
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.problem import FLAT_COST, Problem
-from rtdjax.search.polish import ON_FACE, PERFECT, Polisher
-from rtdjax.search.rounds import Optimum
+from rtdjax.search.polish import ON_FACE, PERFECT, Candidate, Optimum, Polisher
 from rtdjax.uncertainty.covariance import Errors, estimate_errors, natural_scales
 from rtdjax.uncertainty.estimates import Covariance, Estimate
 
@@ -32,14 +31,15 @@ class Assessment(NamedTuple):
     findings: Findings
 
 
-def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise: bool) -> Assessment:
-    unknowns = problem.in_solving_order
+def assess(polisher: Polisher, optimum: Optimum, detect_noise: bool) -> Assessment:
+    problem = polisher.problem
+    unknowns, count = problem.in_solving_order, len(problem.rows)
     fractions = [
         i for i, u in enumerate(problem.searched) if u.declaration.domain == "fraction" and not u.is_fixed
     ]
 
     def errors_at(optimum: Optimum, held: tuple[int, ...] = ()) -> Errors:
-        on_bound = bool(_on_bound(problem, polisher, optimum))
+        on_bound = bool(_on_bound(problem, optimum))
         return estimate_errors(problem, optimum.curvature, detect_noise, on_bound, held)
 
     errors = errors_at(optimum)
@@ -52,8 +52,8 @@ def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise:
             and (place < 1 or problem.order)
         ):
             # A spare branch fits noise: with its free delay and size it gains up to about 15 variances.
-            allowance = min(15, polisher.count / 20) * optimum.best.cost * errors.inflation / polisher.count
-            simpler = polisher.without_branch(optimum.best, index, allowance)
+            allowance = min(15, count / 20) * optimum.best.cost * errors.inflation / count
+            simpler = _without_branch(polisher, optimum.best, index, allowance)
             if simpler is not optimum.best:
                 optimum = optimum._replace(best=simpler, curvature=polisher.curvature(simpler.unit))
                 errors = errors_at(optimum)
@@ -87,7 +87,7 @@ def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise:
         stderr = max(own.stderr, abs(value - own.value) / 2)
         estimates[name] = own._replace(stderr=stderr, low=min(own.low, value), high=max(own.high, value))
     findings = Findings(
-        _on_bound(problem, polisher, optimum),
+        _on_bound(problem, optimum),
         _combinations(errors.reported),
         {unknowns[index].name: gap for index, gap in gaps.items()},
         idle,
@@ -95,6 +95,25 @@ def assess(problem: Problem, polisher: Polisher, optimum: Optimum, detect_noise:
         nothing,
     )
     return Assessment(optimum, errors, {u.name: estimates[u.name] for u in problem.unknowns}, findings)
+
+
+def _without_branch(polisher: Polisher, best: Candidate, index: int, allowance: float) -> Candidate:
+    """With the fraction at `index` on a bound, if that costs no more than `allowance`."""
+    held = np.arange(len(best.unit)) == index
+    # Of an ordered pair the larger takes over, as a chest's mixed zone does, and the smaller steps back.
+    names, values = [u.name for u in polisher.problem.searched], polisher.values(best)
+    for small, large in (map(names.index, pair) for pair in polisher.problem.order):
+        if best.unit[index] > 0.5:
+            values[large] = values[small]
+        values[small] /= 2
+    starts = [np.where(held, 0.0, polisher.objective.space.locate(values))]
+    if best.unit[index] < 1:
+        starts.append(np.where(held, 1.0, best.unit))
+    for start in starts:
+        simpler = polisher.descend(start, held)
+        if simpler.cost <= best.cost + allowance + polisher.negligible(best.cost):
+            return simpler
+    return best
 
 
 def _estimates(problem: Problem, local: Curvature, covariance: Covariance) -> dict[str, Estimate]:
@@ -108,7 +127,7 @@ def _estimates(problem: Problem, local: Curvature, covariance: Covariance) -> di
     return estimates
 
 
-def _on_bound(problem: Problem, polisher: Polisher, optimum: Optimum) -> dict[str, str]:
+def _on_bound(problem: Problem, optimum: Optimum) -> dict[str, str]:
     """ "lower" or "upper", or the name of the parameter that this one has run into."""
     values = dict(zip((u.name for u in problem.in_solving_order), optimum.curvature.values, strict=True))
     found = {}
@@ -129,7 +148,7 @@ def _centre_fronts(
     """A jump in the curve fits equally well anywhere between two samples: put it half way."""
     best, gaps = optimum.best, {}
     times = np.unique(np.concatenate([[0], *(problem.clock(series.time) for series in problem.series)]))
-    fronts = np.flatnonzero(polisher.fronts)
+    fronts = np.flatnonzero(problem.fronts.moving)
     for index in fronts.tolist():
         u, columns = problem.searched[index], optimum.curvature.jacobian[:, fronts]
         own = optimum.curvature.jacobian[:, index]
@@ -140,8 +159,8 @@ def _centre_fronts(
         if estimates[u.name].stderr < np.inf or twins > 1 or not 0 < after < len(times):
             continue
         low, high = times[after - 1 : after + 1] * u.front_scale
-        centred = polisher.descend(polisher.moved(best.unit, index, (low + high) / 2), polisher.fronts)
-        beyond = polisher.price(polisher.moved(centred.unit, index, high + (high - low) / 2))
+        centred = polisher.descend(polisher.moved(best, index, (low + high) / 2), problem.fronts.moving)
+        beyond = polisher.evaluate(polisher.moved(centred, index, high + (high - low) / 2))
         if abs(centred.cost - best.cost) <= polisher.negligible(best.cost) < beyond.cost - best.cost:
             best, gaps[index] = centred, float(high - low)
     if gaps:
@@ -182,7 +201,7 @@ def _idle(
         if optimum.best.unit[index] != face:
             if estimate.stderr == np.inf:
                 continue
-            there = polisher.curvature(polisher.moved(optimum.best.unit, index, face))
+            there = polisher.curvature(polisher.moved(optimum.best, index, face), bending=False)
         effects = np.linalg.norm(there.jacobian * natural_scales(problem, there), axis=0) / np.sqrt(
             problem.spread
         )
@@ -196,15 +215,15 @@ def _rival(
 ) -> dict[str, float]:
     """Where another optimum that fits as well lies far outside the error bars, the farthest one's values."""
     space, searched = polisher.objective.space, problem.searched
-    own = np.array(space.values(optimum.best.unit))
+    own = polisher.values(optimum.best)
     errors = np.array([estimates[u.name].stderr for u in searched])
     reach = np.where(
         np.isfinite(errors), 4 * errors + 1e-4 * np.abs(own) + 1e-9 * (space.high - space.low), np.inf
     )
     sizes = np.array([u.declaration.domain != "fraction" for u in searched], dtype=bool)
     rivals = []
-    for other in (*optimum.others, *polisher.beside(optimum.best)):
-        values = np.array(space.values(other.unit))
+    for other in (*optimum.others, *map(polisher.descend_holding, problem.fronts.nudges(own))):
+        values = polisher.values(other)
         far = np.abs(values - own) > reach
         relabelled = far[sizes].any() and np.allclose(
             np.sort(values[sizes]), np.sort(own[sizes]), rtol=1e-2, atol=0

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 
 import rtdjax
 from rtdjax.structure import shapes
-from rtdjax.structure.wiring import Kit
+from rtdjax.structure.wiring import ElementSet
 from tests.records import noise, write_csv
 from tests.reference import oracle
 
 TIME = np.arange(600.0)
 INLET = oracle.binary_inlet(np.random.default_rng(0), 600, 15, 90)
-KIT = Kit([rtdjax.Tank(), rtdjax.Delay(), rtdjax.Tanks(), rtdjax.Bypass()])
+ELEMENTS = ElementSet([rtdjax.Tank(), rtdjax.Delay(), rtdjax.Tanks(), rtdjax.Bypass()])
 S = np.array([0.01, 0.1 + 0.3j, 1j])
 # A bridge: the stream from tank 1 to tank 2 crosses between two branches.
 BRIDGE = [(0, 1), (1, 2), (1, 3), (2, 4), (3, 5), (4, 5), (4, 6), (5, 7), (6, 8), (7, 8), (8, 9)]
@@ -80,7 +80,11 @@ def test_the_screen_spares_networks_that_cannot_start_flat():
 
 
 def test_networks_with_one_transfer_function_are_listed_once():
-    listed = {KIT.model(one).expression() for size in (1, 2, 3) for one in shapes.networks(size, KIT.sizes)}
+    listed = {
+        ELEMENTS.model(one).expression()
+        for size in (1, 2, 3)
+        for one in shapes.networks(size, ELEMENTS.sizes)
+    }
     assert {"delay >> tank", "recycle(delay >> tank)", "parallel(tank, tank)"} <= listed
     assert not listed & {
         "tank >> delay",
@@ -91,9 +95,9 @@ def test_networks_with_one_transfer_function_are_listed_once():
     }
 
 
-@given(st.sampled_from(shapes.networks(5, KIT.sizes)), st.integers(0, 100))
+@given(st.sampled_from(shapes.networks(5, ELEMENTS.sizes)), st.integers(0, 100))
 def test_any_network_survives_its_incidence_matrix(shape, seed):
-    model = KIT.model(shape.with_values(iter(np.random.default_rng(seed).uniform(0.2, 0.8, 5))))
+    model = ELEMENTS.model(shape.with_values(iter(np.random.default_rng(seed).uniform(0.2, 0.8, 5))))
     matrix, units, flows = rtdjax.incidence(model)
     assert matrix @ flows == pytest.approx(0, abs=1e-12)
     rebuilt = rtdjax.parse_model(rtdjax.from_incidence(matrix, units, flows).expression())

@@ -1,12 +1,12 @@
-"""Gradient refinement of one candidate: Levenberg-Marquardt, BFGS or L-BFGS.
+"""BFGS and L-BFGS, for those who prefer them to the damped Gauss-Newton step.
 
 These methods know no bounds, so they move an angle whose sine squared is the place in the unit
 cube. Each runs in a loop of ours that stops on measures free of units; whether the result is an
-optimum is judged afterwards, in `search`.
+optimum is judged afterwards, in `polish`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,12 +22,7 @@ _SMALLEST_STEP = 1e-10
 _SMALLEST_GAIN = 1e-10
 
 
-class Candidate(NamedTuple):
-    unit: np.ndarray
-    cost: float
-
-
-class _Problem(eqx.Module):
+class _Angles(eqx.Module):
     objective: Objective
     start: Array
     moving: Array
@@ -37,14 +32,14 @@ class _Problem(eqx.Module):
 
 
 @eqx.filter_jit
-def _residuals(angle: Array, problem: _Problem) -> Array:
+def _residuals(angle: Array, problem: _Angles) -> Array:
     # One Jacobian per evaluation, however often a method multiplies by it or transposes it.
     return through_forward_mode(
         lambda both, _: both[0].objective.residuals(both[0].unit(both[1])), (problem, angle)
     )
 
 
-def _cost(angle: Array, problem: _Problem) -> Array:
+def _cost(angle: Array, problem: _Angles) -> Array:
     return jnp.sum(_residuals(angle, problem) ** 2)
 
 
@@ -60,39 +55,26 @@ def _iterate(step: Callable[[Any], tuple[Any, Array]], state: Any, most_steps: A
     return eqx.combine(jax.lax.while_loop(lambda c: (c[1] < most_steps) & ~c[2], body, start)[0], rest)
 
 
-def _optimistix(solver: Any, function: Callable, angle: Array, problem: _Problem, most_steps: Array) -> Any:
-    def with_aux(angle: Array, problem: _Problem) -> tuple[Array, None]:
-        return function(angle, problem), None
+def _bfgs(angle: Array, problem: _Angles, most_steps: Array) -> tuple[Array, Array]:
+    import optimistix
 
-    shape = jax.eval_shape(lambda: function(angle, problem))
+    solver = optimistix.BFGS(0.0, 0.0)
+
+    def cost(angle: Array, problem: _Angles) -> tuple[Array, None]:
+        return _cost(angle, problem), None
 
     def step(carry: tuple[Array, Any]) -> tuple[Any, Array]:
-        angle, state, _ = solver.step(with_aux, carry[0], problem, {}, carry[1], frozenset())
+        angle, state, _ = solver.step(cost, carry[0], problem, {}, carry[1], frozenset())
         move, known = state.y_eval - angle, state.f_info
-        if shape.ndim:
-            gain, cost = jnp.sum(known.jac.mv(move) ** 2), jnp.sum(known.residual**2)
-        else:
-            gain, cost = jnp.abs(known.grad @ move), known.f
-        return (angle, state), ~((jnp.max(jnp.abs(move)) > _SMALLEST_STEP) & (gain > _SMALLEST_GAIN * cost))
+        gains = jnp.abs(known.grad @ move) > _SMALLEST_GAIN * known.f
+        return (angle, state), ~((jnp.max(jnp.abs(move)) > _SMALLEST_STEP) & gains)
 
-    state = solver.init(with_aux, angle, problem, {}, shape, None, frozenset())
-    angle, state = _iterate(step, (angle, state), most_steps)
-    return angle, jnp.sum(state.f_info.residual**2) if shape.ndim else state.f_info.f
+    state = solver.init(cost, angle, problem, {}, jax.ShapeDtypeStruct((), float), None, frozenset())
+    angle, state = _iterate(step, (angle, state), 10 * most_steps)
+    return angle, state.f_info.f
 
 
-def _levenberg_marquardt(angle: Array, problem: _Problem, most_steps: Array) -> tuple[Array, Array]:
-    import optimistix
-
-    return _optimistix(optimistix.LevenbergMarquardt(0.0, 0.0), _residuals, angle, problem, most_steps)
-
-
-def _bfgs(angle: Array, problem: _Problem, most_steps: Array) -> tuple[Array, Array]:
-    import optimistix
-
-    return _optimistix(optimistix.BFGS(0.0, 0.0), _cost, angle, problem, 10 * most_steps)
-
-
-def _lbfgs(angle: Array, problem: _Problem, most_steps: Array) -> tuple[Array, Array]:
+def _lbfgs(angle: Array, problem: _Angles, most_steps: Array) -> tuple[Array, Array]:
     import optax
 
     def cost(angle: Any) -> Array:
@@ -116,24 +98,24 @@ def _lbfgs(angle: Array, problem: _Problem, most_steps: Array) -> tuple[Array, A
     return _iterate(step, (angle, jnp.asarray(jnp.inf), solver.init(angle)), 5 * most_steps)[:2]
 
 
-REFINERS = {"levenberg-marquardt": _levenberg_marquardt, "bfgs": _bfgs, "lbfgs": _lbfgs}
+QUASI_NEWTON = {"bfgs": _bfgs, "lbfgs": _lbfgs}
 
 
 @program
-def _refine(method: str, problem: _Problem, angle: Array, most_steps: Array) -> tuple[Array, Array]:
-    angle, cost = REFINERS[method](angle, problem, most_steps)
+def _refine(method: str, problem: _Angles, angle: Array, most_steps: Array) -> tuple[Array, Array]:
+    angle, cost = QUASI_NEWTON[method](angle, problem, most_steps)
     return problem.unit(angle), cost
 
 
-def refine(
+def quasi_newton(
     objective: Objective,
     method: str,
     start: Float[np.ndarray, " searched"],
     moving: np.ndarray,
     most_steps: int,
-) -> Candidate:
-    """Move the `moving` coordinates downhill from `start`. With none moving, this only prices it."""
+) -> tuple[np.ndarray, float]:
+    """Move the `moving` coordinates downhill from `start`. Gives the end and its cost."""
     # On a face of the cube the angle has no slope, and could never leave.
     angle = np.arcsin(np.sqrt(np.clip(start, 1e-7, 1 - 1e-7)))
-    unit, cost = _refine(method, _Problem(objective, start, moving), angle, np.asarray(most_steps))  # type: ignore
-    return Candidate(np.asarray(unit), float(cost) if np.isfinite(cost) else np.inf)
+    unit, cost = _refine(method, _Angles(objective, start, moving), angle, np.asarray(most_steps))  # type: ignore
+    return np.asarray(unit), float(cost) if np.isfinite(cost) else np.inf

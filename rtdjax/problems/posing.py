@@ -1,5 +1,6 @@
-"""From the arguments of `fit` to the subject that they describe."""
+"""From the arguments of `fit` to the problem that they describe."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,27 +11,30 @@ from rtdjax.data.record import Record
 from rtdjax.errors import InputError, shorten
 from rtdjax.models.equations import ODE
 from rtdjax.models.expression import as_model
-from rtdjax.problems.equation_subject import EquationSubject
-from rtdjax.problems.joint_subject import JointSubject, make_links
-from rtdjax.problems.subject import Subject
-from rtdjax.problems.tracer_subject import TracerSubject
+from rtdjax.problems.constraints import with_range
+from rtdjax.problems.equation_problem import equation_problem
+from rtdjax.problems.joint_problem import joint_problem
+from rtdjax.problems.linearity import with_linear_parameters
+from rtdjax.problems.links import make_links
+from rtdjax.problems.problem import Problem
+from rtdjax.problems.tracer_problem import TracerProblem, tracer_problem
 from rtdjax.simulation.engines import Diffrax
 
 
-def make_subject(
+def make_problem(
     model: Any,
     data: Any,
     fix: Mapping[str, Any],
     separate: Sequence[str] | None,
     tie: Mapping[str, Callable[..., Any]] | None,
     **options: Any,
-) -> tuple[Subject, dict[str, Any]]:
+) -> tuple[Problem, dict[str, Any]]:
     """Also the fixed values, with each list of them spread over the experiments."""
     if not isinstance(data, tuple | list):
         if separate or any(np.ndim(value) for value in fix.values()):
             raise InputError("Separate parameters and lists of fixed values need a list of experiments.")
-        subject = _single(model, data, **options)
-        return (JointSubject([subject], make_links((), tie), alone=True) if tie else subject), dict(fix)
+        problem = _single(model, data, **options)
+        return (joint_problem([problem], make_links((), tie), alone=True) if tie else problem), dict(fix)
     if not data or options["mass"] is not None or options["weights"] is not None:
         raise InputError(
             "A joint fit takes one experiment or more, each with weights of its own, and no mass."
@@ -40,7 +44,7 @@ def make_subject(
     parts = [_single(model, one, **options) for one in data]
     if separate is None:
         separate = [
-            name for name in ("gain", "baseline") if isinstance(parts[0], TracerSubject) and name not in fix
+            name for name in ("gain", "baseline") if isinstance(parts[0], TracerProblem) and name not in fix
         ]
     listed = {name: values for name, values in fix.items() if np.ndim(values)}
     for name, values in listed.items():
@@ -52,9 +56,23 @@ def make_subject(
     spread = {
         links.public(name, n): value for name, values in listed.items() for n, value in enumerate(values)
     }
-    return JointSubject(parts, links), {
-        name: value for name, value in fix.items() if name not in listed
-    } | spread
+    plain = {name: value for name, value in fix.items() if name not in listed}
+    return joint_problem(parts, links), plain | spread
+
+
+def ready_to_search(problem: Problem, options: Mapping[str, Any]) -> Problem:
+    """Under the constraints among a fit's `options`, with its linear parameters found."""
+    problem = problem.constrained(options["fix"], options["bounds"], options["order"])
+    if problem.spread == 0:
+        raise InputError("The readings are flat, so there is nothing to fit. Check the outputs.")
+    free, readings = sum(not u.is_fixed for u in problem.unknowns), len(problem.rows)
+    if readings <= free:
+        raise InputError(
+            f"The record is too short: {readings} readings cannot give {free} parameters and their errors. "
+            "Fix some parameters, or choose a simpler model."
+        )
+    problem = with_linear_parameters(problem)
+    return dataclasses.replace(problem, unknowns=tuple(map(with_range, problem.unknowns)))
 
 
 def _single(
@@ -65,7 +83,7 @@ def _single(
     reference_flow: float | None,
     mass: float | None,
     level: str,
-) -> Subject:
+) -> Problem:
     if not isinstance(data, Record | Experiment):
         raise InputError(
             f"fit takes a Record, an Experiment or a list of them, not {shorten(repr(data))}. Make one with "
@@ -77,7 +95,7 @@ def _single(
     if isinstance(model, ODE) or callable(model):
         if mass is not None or level != "clock":
             raise InputError("The mass and the level are options for flow models. Leave them out.")
-        return EquationSubject(model, data, engine or Diffrax())
+        return equation_problem(model, data, engine or Diffrax())
     if isinstance(data, Experiment):
         raise InputError("A flow model is fitted to a Record. An Experiment is for an ODE or a function.")
-    return TracerSubject.of(as_model(model), data, reference_flow, mass, level)
+    return tracer_problem(as_model(model), data, reference_flow, mass, level)

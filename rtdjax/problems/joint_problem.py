@@ -1,0 +1,205 @@
+"""Several experiments in one fit, whose parameters are shared, separate, or tied by functions."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from rtdjax.errors import InputError, check_choice
+from rtdjax.models.parameters import Declaration
+from rtdjax.problems.links import Links
+from rtdjax.problems.objective import Values, Weighted
+from rtdjax.problems.problem import Look, Problem
+from rtdjax.problems.space import Unknown
+
+
+class _Joined(eqx.Module):
+    predictors: tuple[Callable[[Values], Array], ...]
+    links: Links = eqx.field(static=True)
+    flat: bool = eqx.field(static=True, default=True)
+
+    def __call__(self, values: Values) -> Any:
+        parts = [one(self.links.own_values(values, number)) for number, one in enumerate(self.predictors)]
+        return jnp.concatenate(parts) if self.flat else parts
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class JointProblem(Problem):
+    """`alone` is for a single experiment that is here only for its ties."""
+
+    parts: tuple[Problem, ...]
+    links: Links
+    alone: bool
+
+    def _as_given(self, each: Sequence[Any]) -> Any:
+        return each[0] if self.alone else tuple(each)
+
+    def rough(self, look: Look) -> Weighted:
+        return _joined([part.rough(look) for part in self.parts], self.links)
+
+    def guesses(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        return {
+            self.links.public(name, n): row
+            for n, part in enumerate(self.parts)
+            for name, row in part.guesses(rng, count).items()
+        }
+
+    def final_misfit(self, values: Mapping[str, float], engine: Any) -> Weighted | None:
+        each = [
+            part.final_misfit(self.links.own_values(values, n), engine) for n, part in enumerate(self.parts)
+        ]
+        finals = [final for final in each if final is not None]
+        return _joined(finals, self.links) if finals else None
+
+    def stiffer(self, values: Mapping[str, float] | None) -> "JointProblem | None":
+        each = [
+            part.stiffer(values and self.links.own_values(values, n)) for n, part in enumerate(self.parts)
+        ]
+        if not any(each):
+            return None
+        parts = [new or old for new, old in zip(each, self.parts, strict=True)]
+        return joint_problem(parts, self.links, self.alone)
+
+    def unmixed(self, rows: np.ndarray) -> np.ndarray:
+        each = np.split(rows, _offsets(self.parts)[1:])
+        return np.concatenate([part.unmixed(own) for part, own in zip(self.parts, each, strict=True)])
+
+    @property
+    def time_parameters(self) -> tuple[str, ...]:
+        each = enumerate(part.time_parameters for part in self.parts)
+        return tuple(self.links.public(name, n) for n, names in each for name in names)
+
+    def fitted(self, values: Mapping[str, Any]) -> Any:
+        return self._as_given(
+            [part.fitted(self.links.own_values(values, n)) for n, part in enumerate(self.parts)]
+        )
+
+    def predictor(self, data: Any = None, inlet: Any = None) -> Callable[[Values], Any]:
+        if self.alone:
+            return _Joined((self.parts[0].predictor(data, inlet),), self.links)
+        each = [[None] * len(self.parts) if given is None else given for given in (data, inlet)]
+        if not all(isinstance(given, tuple | list) and len(given) == len(self.parts) for given in each):
+            raise InputError(f"This fit has {len(self.parts)} experiments. Give a list with data for each.")
+        return _Joined(
+            tuple(part.predictor(*own) for part, *own in zip(self.parts, *each, strict=True)),
+            self.links,
+            flat=False,
+        )
+
+    def chained(self, values: Mapping[str, float], slopes: Mapping[str, Any]) -> Mapping[str, Any]:
+        inner = jax.jacfwd(lambda values: self.fitted(values).parameters)(dict(values))
+        return {name: sum(slopes[own] * inner[own][name] for own in slopes) for name in values}
+
+    def describe(self, values: Mapping[str, float], digits: int) -> str:
+        if self.alone:
+            return self.parts[0].describe(self.links.own_values(values, 0), digits)
+        blank = self.links.own_values(dict.fromkeys(values, np.nan), 0)
+        return " and ".join(
+            dict.fromkeys(part.describe(dict.fromkeys(blank, np.nan), digits) for part in self.parts)
+        )
+
+    def describe_test(self) -> str:
+        return self.parts[0].describe_test() if self.alone else f"{len(self.parts)} experiments"
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256("".join(part.fingerprint() for part in self.parts).encode()).hexdigest()
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": "joint", "alone": self.alone, "separate": sorted(self.links.separate)}
+
+    def experiments(self, values: Mapping[str, float]) -> list[dict[str, Any]]:
+        """What a saved result keeps of each experiment. A tie is code, so only its value is kept."""
+        saved = []
+        for number, part in enumerate(self.parts):
+            own = self.links.own_values(values, number)
+            tied = {name: float(own[name]) for name in self.links.tied_names()}
+            saved.append({"model": part.describe(own, 10), "test": part.to_dict(), "tied": tied})
+        return saved
+
+
+def joint_problem(parts: Sequence[Problem], links: Links, alone: bool = False) -> JointProblem:
+    if len({part.time_unit for part in parts} - {""}) > 1:
+        raise InputError("The experiments have different units of time. Convert them to one.")
+    unknowns = _unknowns(parts, links)
+
+    def renamed(each: list[Sequence[Sequence[str]]]) -> Any:
+        groups = (
+            tuple(links.public(name, n) for name in group) for n, own in enumerate(each) for group in own
+        )
+        return tuple(group for group in dict.fromkeys(groups) if unknowns.keys() >= set(group))
+
+    series = tuple(
+        one._replace(name=one.name if alone else f"{one.name}[{n}]", rows=one.rows + offset)
+        for n, (part, offset) in enumerate(zip(parts, _offsets(parts), strict=True), 1)
+        for one in part.series
+    )
+    return JointProblem(
+        parts=tuple(parts),
+        links=links,
+        alone=alone,
+        data=parts[0].data if alone else tuple(part.data for part in parts),
+        time_unit=parts[0].time_unit,
+        sources=tuple(source for part in parts for source in part.sources),
+        steps=_gathered([part.steps for part in parts]),
+        warnings=_gathered([part.warnings for part in parts]),
+        unknowns=tuple(unknowns.values()),
+        misfit=_joined([part.misfit for part in parts], links),
+        series=series,
+        order=renamed([part.order for part in parts]),
+        shared=renamed([part.shared for part in parts]),
+        jumps=any(part.jumps for part in parts),
+        may_be_linear=bool(links.ties) or parts[0].may_be_linear,
+    )
+
+
+def _offsets(parts: Sequence[Problem]) -> np.ndarray:
+    """Where the residuals of each experiment begin."""
+    return np.cumsum([0, *(part.misfit.readings.size for part in parts[:-1])])
+
+
+def _joined(misfits: Sequence[Weighted], links: Links) -> Weighted:
+    return Weighted(
+        _Joined(tuple(one.predictor for one in misfits), links),
+        np.concatenate([one.readings for one in misfits]),
+        np.concatenate([one.root_weights for one in misfits]),
+    )
+
+
+def _gathered(lines: list[tuple[str, ...]]) -> tuple[str, ...]:
+    said = (
+        line if all(line in other for other in lines) else f"Experiment {n}: {line}"
+        for n, own in enumerate(lines, 1)
+        for line in own
+    )
+    return tuple(dict.fromkeys(said))
+
+
+def _unknowns(problems: Sequence[Problem], links: Links) -> dict[str, Unknown]:
+    """A shared parameter ranges over what any of the experiments could show."""
+    tied, used = set(links.tied_names()), [name for *_, names in links.ties for name in names]
+    own = [u.name for problem in problems for u in problem.unknowns]
+    for name in sorted(tied | links.separate):
+        check_choice("parameter", name, dict.fromkeys(own + used))
+    added = [
+        Unknown(name, Declaration("real"), -np.inf, np.inf) for name in dict.fromkeys(used) if name not in own
+    ]
+    unknowns: dict[str, Unknown] = {}
+    for number, problem in enumerate(problems):
+        for u in (*added, *problem.unknowns):
+            if u.name not in tied:
+                other = unknowns.get(name := links.public(u.name, number), u)
+                wider = {
+                    "low": min(u.low, other.low),
+                    "high": max(u.high, other.high),
+                    "knee": min(u.knee, other.knee),
+                }
+                unknowns[name] = dataclasses.replace(
+                    u, name=name, is_linear=u.is_linear and u.name not in used, **wider
+                )
+    return dict(sorted(unknowns.items(), key=lambda item: "[" in item[0]))

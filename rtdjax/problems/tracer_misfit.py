@@ -1,0 +1,136 @@
+"""The outlet of a flow model on the samples of a record: exactly, on a screen, or in stages."""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from rtdjax.data.record import Record
+from rtdjax.data.signals import end_levels, noise_level, running_median
+from rtdjax.data.throughput import held_through_gaps
+from rtdjax.models.base import Model
+from rtdjax.models.parameters import taking
+from rtdjax.numerics.arrays import pad
+from rtdjax.numerics.inlet import Inlet, ideal_inlet, measured_inlet
+from rtdjax.numerics.superposition import DirectSum, Superposition
+from rtdjax.problems.injection import TracerTest
+from rtdjax.problems.objective import Values, Weighted
+from rtdjax.problems.problem import Look
+from rtdjax.simulation.engines import Diffrax, outlet
+from rtdjax.simulation.level import Balance, PipeAndTank
+from rtdjax.simulation.schedule import make_schedule
+from rtdjax.simulation.screen import PERIOD, Screen, harmonics_needed
+from rtdjax.simulation.stages import LAG_BLOCK, Features, Network, Stage, kernel_stage, transfer_stage
+
+# Each size is a compilation, so there are few. Only a fine look may take the last.
+_HARMONICS = (256, 1024, 4096)
+# How many harmonics a look takes for each one that the signal has.
+_COARSE, _FINE = 0.4, 2.0
+# A part of a record stands for the whole only if it lasts this many residence times.
+_FEWEST_PASSAGES = 10
+
+
+class TracerOutlet(eqx.Module):
+    """baseline + gain · response: exactly, on a screen, or by the volume balance."""
+
+    model: Model
+    plan: Superposition | Screen | Balance
+    engine: Diffrax | None = eqx.field(static=True, default=None)
+
+    def __call__(self, values: Values) -> Array:
+        model = taking(self.model, values)
+        if isinstance(self.plan, Superposition):
+            return values["baseline"] + values["gain"] * outlet(model, self.plan, self.engine)
+        return values["baseline"] + values["gain"] * self.plan(model)
+
+
+class _OutletOfFeatures(eqx.Module):
+    """The same, from what a stage gives. It knows no model."""
+
+    plan: Superposition | Screen
+
+    def __call__(self, features: Features, linear: Array) -> Array:
+        (gain, baseline), plan, joined = linear, self.plan, jnp.concatenate(features)
+        if isinstance(plan, Screen):
+            return baseline + gain * plan.outlet(joined[: plan.s.size])
+        return baseline + gain * plan.outlet(
+            list(joined.reshape(len(plan.orders), -1)[:, : plan.evaluations])
+        )
+
+
+def in_stages(network: Network, misfit: Weighted) -> tuple[Stage, Weighted] | None:
+    """None for a misfit that Diffrax solves."""
+    predictor, readings, roots = misfit.predictor, misfit.readings, misfit.root_weights
+    assert isinstance(predictor, TracerOutlet)
+    plan = predictor.plan
+    if isinstance(plan, Balance) or predictor.engine is not None:
+        return None
+    if isinstance(plan, Screen):
+        return transfer_stage(network, plan.s), Weighted(_OutletOfFeatures(plan), readings, roots)
+    if isinstance(plan, DirectSum) and plan.evaluations < LAG_BLOCK:
+        # Filling the block costs next to nothing, and records of all such lengths share their programs.
+        size = LAG_BLOCK // plan.inlet.times.size
+        plan = DirectSum(plan.inlet, pad(plan.time, size, repeat=True))
+        readings, roots = pad(readings, size), pad(roots, size)
+    stage = kernel_stage(network, np.asarray(plan.lags()), plan.orders)
+    return stage, Weighted(_OutletOfFeatures(plan), readings, roots)
+
+
+def inlet_of(record: Record, test: TracerTest) -> Inlet:
+    """The inlet, on the record's throughput clock."""
+    if test.input == "measured":
+        time, values = record.inlet_samples()
+        return measured_inlet(test.on_clock(record, time), values, test.hold)
+    duration = None if test.duration is None else test.on_clock(record, np.array([test.duration]))[0]
+    return ideal_inlet(test.input, duration)
+
+
+def balance_of(record: Record, test: TracerTest, time: np.ndarray, engine: Diffrax | None) -> Balance:
+    """On the clock of the flow alone, with the volume as an input."""
+    from rtdjax.simulation.ode_simulation import ideal_input
+
+    clock = functools.partial(test.on_clock, record.replace(volume=None))
+    knots, values = (
+        record.inlet_samples() if test.input == "measured" else ideal_input(test.input, test.duration)
+    )
+    level = (
+        np.ones(len(record))
+        if record.volume is None
+        else held_through_gaps(record.volume) / test.reference_volume
+    )
+    inputs = {"inlet": (clock(knots), values), "level": (clock(record.time), level)}
+    holds, start = (
+        {"inlet": test.hold or "zero", "level": "linear"},
+        clock(np.array([min(knots[0], time[0], record.time[0])]))[0],
+    )
+    return Balance(make_schedule(PipeAndTank(), clock(time), inputs, holds, start), engine or Diffrax())
+
+
+def screen_size(
+    time: np.ndarray, values: np.ndarray, inlet: Inlet, typical: float, look: Look, is_long: bool
+) -> tuple[float, int]:
+    """Where the screen ends, and its harmonics."""
+    start, end, repeats_itself = inlet.times[0], time[-1], inlet.times.size > 2
+    if not repeats_itself and len(time) >= 60:  # leave out most of a long, quiet end
+        moving = np.abs(running_median(values, 5) - end_levels(values)[1])
+        busy = time[moving > max(5 * noise_level(values), 0.01 * np.ptp(values))]
+        if busy.size and busy[-1] > start:
+            end = min(end, start + 3 * (busy[-1] - start))
+    inside = (time >= start) & (time <= end)
+    if inside.sum() < 3:
+        return time[-1], _HARMONICS[0]
+    frequency = harmonics_needed(time[inside], values[inside]) / max(np.ptp(time[inside]), 1e-300)
+    density = PERIOD * frequency * (_FINE if look is Look.FINE else _COARSE)
+    wanted, shortest = density * (end - start), _FEWEST_PASSAGES * typical
+    if look is Look.FIRST and is_long and repeats_itself:
+        opening = start + _HARMONICS[0] / density
+        early = values[(time >= start) & (time <= opening)]
+        if start + shortest < opening < end and early.size > 1000 and early.std() > 0.7 * values.std():
+            return opening, _HARMONICS[0]
+    allowed = _HARMONICS if look is Look.FINE else _HARMONICS[:-1]
+    harmonics = next((count for count in allowed if count >= wanted), allowed[-1])
+    if harmonics < wanted and repeats_itself:
+        end = min(end, max(time[inside][0], start) + max(harmonics / density, shortest))
+    return end, harmonics

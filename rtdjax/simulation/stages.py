@@ -1,0 +1,256 @@
+"""The part of a simulation that depends on the model alone, compiled apart from any record.
+
+A stage takes parameter values to *features*: the transfer function at some nodes, or the response
+at some lags. It works on blocks of a fixed size, so a new record needs no new program of it, and
+what turns features into an outlet serves every model.
+"""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rtdjax.models.base import Model, forward_kernel, has_few_paths
+from rtdjax.models.parameters import slots, values_of
+from rtdjax.numerics.arrays import STATIC, light_module, pad
+from rtdjax.numerics.program import program
+
+# The parameters of a chest. Smaller models are padded to this width, and so share their programs.
+WIDTH = 5
+# The nodes of the coarsest screen.
+NODE_BLOCK = 257
+# Most records fit into one block, and yet a closed form takes only a fraction of a millisecond on it.
+LAG_BLOCK = 3072
+# Beyond this many lags the calls cost more than compiling for a longer block does.
+MOST_LAGS, _LONG_BLOCK = 64 * LAG_BLOCK, 2**16
+# How many candidates a search descends at once.
+ISLANDS = 16
+# So small a step along the imaginary axis gives a derivative that is exact to rounding.
+_COMPLEX_STEP = 1e-40
+
+# By the structure of a model: counting its paths takes a twentieth of a fit.
+_FEW_PATHS: dict[Any, bool] = {}
+
+Features = tuple[Any, ...]
+Vector = Float[Array, " width"]
+
+
+class Network(abc.ABC):
+    """A flow model as a function of the first `size` values of a vector."""
+
+    # Whether second derivatives can be had.
+    can_bend: ClassVar[bool] = True
+    # Whether one compiled program serves every network of this class. The search is then compiled with it.
+    is_universal: ClassVar[bool] = False
+
+    @property
+    def always_bends(self) -> bool:
+        """Whether second derivatives are so cheap that one program for them serves the first too."""
+        return False
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int: ...
+
+    @abc.abstractmethod
+    def transfer_function(self, values: Vector, s: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def kernel(self, values: Vector, lags: Array, order: int) -> Array:
+        """As `models.base.kernel`."""
+
+
+@light_module
+class ModelNetwork(Network):
+    structure: Any = dataclasses.field(metadata=STATIC)
+    has_few_paths: bool = dataclasses.field(metadata=STATIC)
+    # The model's leaves that are not parameters, with None in the places of those that are.
+    others: tuple[Any, ...]
+
+    @property
+    def always_bends(self) -> bool:
+        return self.has_few_paths
+
+    @property
+    def size(self) -> int:
+        return sum(leaf is None for leaf in self.others)
+
+    def model(self, values: Vector) -> Model:
+        supply = (values[place] for place in range(self.size))
+        leaves = [next(supply) if leaf is None else leaf for leaf in self.others]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def transfer_function(self, values: Vector, s: Array) -> Array:
+        return self.model(values).transfer_function(s)
+
+    def kernel(self, values: Vector, lags: Array, order: int) -> Array:
+        return forward_kernel(self.model(values), lags, order)
+
+
+def network_of(model: Model) -> ModelNetwork:
+    leaves, structure = jax.tree.flatten(model)
+    own = {slot.leaf for slot in slots(model)}
+    if structure not in _FEW_PATHS:
+        _FEW_PATHS[structure] = has_few_paths(model)
+    others = tuple(None if number in own else leaf for number, leaf in enumerate(leaves))
+    return ModelNetwork(structure, _FEW_PATHS[structure], others)
+
+
+def vector_of(model: Model) -> np.ndarray:
+    return np.array([np.asarray(value) for value in values_of(model).values()], dtype=float)
+
+
+@light_module
+class Stage:
+    """This one leaves the values as they are, for a misfit that is compiled as a whole."""
+
+    width: int = dataclasses.field(metadata=STATIC)
+    # Whether it is compiled apart from the search. If not, the two become one program.
+    is_apart: bool = dataclasses.field(metadata=STATIC, default=False, kw_only=True)
+
+    @property
+    def can_bend(self) -> bool:
+        return True
+
+    def features(self, values: Float[Array, "candidates width"]) -> Features:
+        return (values,)
+
+    def with_slopes(self, values: Float[Array, "candidates width"]) -> tuple[Features, Features]:
+        """Also the derivatives of each block, as (candidates, width, block)."""
+        return (values,), (np.tile(np.eye(self.width), (len(values), 1, 1)),)
+
+    def bends(self, values: Float[Array, "1 width"], direction: np.ndarray) -> Features:
+        """How the slopes of one candidate change in a direction."""
+        return (np.zeros((1, self.width, self.width)),)
+
+
+@light_module
+class TransferStage(Stage):
+    network: Network
+    nodes: tuple[Any, ...]
+
+    def features(self, values: Array) -> Features:
+        return tuple(_transfers(self.network, values, block) for block in self.nodes)
+
+    def with_slopes(self, values: Array) -> tuple[Features, Features]:
+        features, slopes = zip(*(_transfer_slopes(self.network, values, s) for s in self.nodes), strict=True)
+        return features, slopes
+
+
+@light_module
+class KernelStage(Stage):
+    """For one candidate at a time. The features run through the lags for each order in turn."""
+
+    network: Network
+    lags: tuple[Any, ...]
+    orders: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+
+    @property
+    def can_bend(self) -> bool:
+        return self.network.can_bend
+
+    def _blocks(self, values: Array, direction: np.ndarray, derivatives: int) -> list[Features]:
+        derivatives = 2 if self.network.always_bends else derivatives
+        blocks = [
+            _responses(self.network, values, direction, lags, order, derivatives)
+            for order in self.orders
+            for lags in self.lags
+        ]
+        return list(zip(*blocks, strict=True))
+
+    def features(self, values: Array) -> Features:
+        return self._blocks(values, np.zeros(self.width), 0)[0]
+
+    def with_slopes(self, values: Array) -> tuple[Features, Features]:
+        features, slopes, *_ = self._blocks(values, np.zeros(self.width), 1)
+        return features, slopes
+
+    def bends(self, values: Array, direction: np.ndarray) -> Features:
+        return self._blocks(values, direction, 2)[2]
+
+
+def transfer_stage(network: Network, s: np.ndarray) -> TransferStage:
+    nodes = (s,) if network.is_universal else _in_blocks(s, NODE_BLOCK)
+    return TransferStage(max(network.size, WIDTH), network, nodes, is_apart=not network.is_universal)
+
+
+def kernel_stage(network: Network, lags: np.ndarray, orders: tuple[int, ...]) -> KernelStage:
+    if len(lags) > MOST_LAGS:  # padding would cost more than a program for each width
+        return KernelStage(
+            max(network.size, 1), network, _in_blocks(lags, _LONG_BLOCK), orders, is_apart=True
+        )
+    return KernelStage(max(network.size, WIDTH), network, _in_blocks(lags, LAG_BLOCK), orders, is_apart=True)
+
+
+def _in_blocks(points: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    return tuple(pad(points, len(points) + -len(points) % size, repeat=True).reshape(-1, size))
+
+
+def transfer_with_slopes(network: Network, values: np.ndarray, s: np.ndarray) -> tuple[Any, Any]:
+    """G(s), and a row of its derivatives for each value, from the program that the search uses."""
+    stage = transfer_stage(network, s)
+    found = stage.with_slopes(np.tile(pad(values, stage.width), (ISLANDS, 1)))
+    transfer, slopes = (np.concatenate(blocks, axis=-1)[0, ..., : len(s)] for blocks in found)
+    return transfer, slopes[: len(values)]
+
+
+def mean_with_slopes(network: Network, values: np.ndarray) -> tuple[float, np.ndarray]:
+    transfer, slopes = transfer_with_slopes(network, values, np.array([1j * _COMPLEX_STEP]))
+    return float(-transfer[0].imag / _COMPLEX_STEP), -slopes[:, 0].imag / _COMPLEX_STEP
+
+
+def kernel_with_slopes(
+    network: Network, values: np.ndarray, lags: np.ndarray, order: int, derivatives: int = 1
+) -> list[np.ndarray]:
+    """The response at any number of lags and, unless `derivatives` is 0, a row of slopes for each value."""
+    width = max(network.size, WIDTH)
+    blocks = [
+        _responses(network, pad(values, width)[None], np.zeros(width), block, order, derivatives)
+        for block in _in_blocks(lags, LAG_BLOCK)
+    ]
+    found = [np.concatenate(part, axis=-1)[0, ..., : len(lags)] for part in zip(*blocks, strict=True)]
+    return [found[0], *(slopes[: len(values)] for slopes in found[1:])]
+
+
+def _linearised(function: Any, values: Vector, size: int) -> tuple[Array, Array]:
+    """The function, and a row of derivatives for each value: zeros beyond the first `size`."""
+    value, slopes = jax.vmap(lambda row: jax.jvp(function, (values[:size],), (row,)), out_axes=(None, 0))(
+        jnp.eye(size)
+    )
+    return value, jnp.pad(slopes, ((0, len(values) - size), (0, 0)))
+
+
+@program
+def _transfers(network: Network, values: Array, s: Array) -> Array:
+    return jax.vmap(lambda own: network.transfer_function(own, s))(values)
+
+
+@program
+def _transfer_slopes(network: Network, values: Array, s: Array) -> tuple[Array, Array]:
+    def transfer(own: Vector) -> Array:
+        return network.transfer_function(own, s)
+
+    return jax.vmap(lambda own: _linearised(transfer, own, network.size))(values)
+
+
+@program
+def _responses(
+    network: Network, values: Array, direction: Vector, lags: Array, order: int, derivatives: int
+) -> list[Array]:
+    """The response and as many `derivatives` of it, the second only in `direction`."""
+
+    def with_slopes(own: Vector) -> tuple[Array, Array]:
+        return _linearised(lambda own: network.kernel(own, lags, order), own, network.size)
+
+    if derivatives == 0:
+        found = [network.kernel(values[0], lags, order)]
+    elif derivatives == 1:
+        found = with_slopes(values[0])
+    else:
+        first, (_, bends) = jax.jvp(with_slopes, (values[0],), (direction,))
+        found = [*first, bends]
+    return [part[None] for part in found]
