@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,17 +10,28 @@ from jaxtyping import Array, ArrayLike
 
 from rtdjax.errors import InputError, check_positive
 from rtdjax.fitting.result import Fit, band_of, problem_of
-from rtdjax.models.base import Model, cumulants, dead_time, kernel, log_transfer
+from rtdjax.models.base import Model, cumulants, dead_time
 from rtdjax.models.chests import AbstractChest
 from rtdjax.models.compartments import compartments
 from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.expression import known_model
 from rtdjax.numerics.inlet import RAMP, STEP
+from rtdjax.numerics.program import program
+from rtdjax.simulation.stages import (
+    ModelNetwork,
+    kernel_with_slopes,
+    mean_with_slopes,
+    network_of,
+    transfer_with_slopes,
+    vector_of,
+)
 from rtdjax.simulation.tabulation import step_table
 from rtdjax.uncertainty.estimates import Band, Estimate
 
 _SHARES = {"t10": 0.1, "t50": 0.5, "t90": 0.9}
 _AROUND = np.array([1 - 1e-4, 1 + 1e-4])
+# A response that changes by this much between those two times may jump there.
+_JUMP = 1e-3
 
 
 class Attenuation(NamedTuple):
@@ -41,51 +51,61 @@ class OffSpecification(NamedTuple):
     peak: Estimate
 
 
-@eqx.filter_jit
-def _with_slopes(function: Callable[..., Any], model: Model, *arguments: Any) -> tuple[Any, Any]:
-    return jax.jacfwd(lambda model: (function(model, *arguments),) * 2, has_aux=True)(model)
+def _bands(source: Any, values: Any, slopes: Any) -> Any:
+    """With errors from slopes whose last axis runs over the parameters; zero for a plain model."""
+    names = list(known_model(source).parameters)
 
-
-def _bands(source: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(model, *arguments)` with errors by autodiff; those of a plain model are zero."""
-    slopes, values = _with_slopes(function, known_model(source), *arguments)
-
-    def one(value: Array, slope: Model) -> Band:
-        if isinstance(source, Fit):
-            return band_of(source, value, problem_of(source).chained(source.values, slope.parameters))
+    def one(value: Array, slope: Array) -> Band:
         exact = np.asarray(value)
-        return Band(exact, np.zeros_like(exact), exact, exact)
+        if not isinstance(source, Fit):
+            return Band(exact, np.zeros_like(exact), exact, exact)
+        by_name = dict(zip(names, np.moveaxis(np.asarray(slope), -1, 0), strict=True))
+        return band_of(source, exact, problem_of(source).chained(source.values, by_name))
 
     return jax.tree.map(one, values, slopes)
 
 
-def _crossing(model: Model, time: Array, change: Array, duration: Any) -> Array:
-    """`time`, with the derivative of the moment at which the response to a pulse crosses its level there.
+def _crossing_slopes(
+    model: Model, response: Callable[[np.ndarray], np.ndarray], times: np.ndarray, duration: float
+) -> np.ndarray:
+    """For each parameter, how the moments move at which the `response` to a pulse crosses its level there."""
+    network, values, ends = network_of(model), vector_of(model), np.outer(times, _AROUND)
+    changes = np.diff(response(ends))[:, 0]
 
-    `change` is that of the response around `time`. Going by its integral lets it jump there too.
-    """
-    ends = time * _AROUND
-    ramps = kernel(model, jnp.stack([ends, ends - duration]), RAMP)
-    area = (ramps[0, 1] - ramps[0, 0]) - (ramps[1, 1] - ramps[1, 0])
-    return time - (area - jax.lax.stop_gradient(area)) / jnp.where(change != 0, change, jnp.inf)
+    def slopes_at(lags: np.ndarray, order: int) -> np.ndarray:
+        both = np.append(lags, np.maximum(lags - duration, -1))
+        return -np.diff(
+            kernel_with_slopes(network, values, both, order)[1].reshape(-1, 2, *lags.shape), axis=1
+        )[:, 0]
+
+    if np.all(np.abs(changes) < _JUMP):
+        areas = slopes_at(times, STEP) * np.diff(ends)[:, 0]
+    else:  # the integral of the response has a slope even where the response jumps
+        areas = np.diff(slopes_at(ends, RAMP))[..., 0]
+    return -areas.T / np.where(changes != 0, changes, np.inf)[:, None]
 
 
-def _figures(model: Model, times: Array, changes: Array, volume: Array, flow: Array) -> dict[str, Array]:
-    mean, variance = cumulants(model, 2)
-    t10, t50, t90 = jax.vmap(lambda t, change: _crossing(model, t, change, jnp.inf))(times, changes)
+@program
+def _figures_with_slopes(
+    network: ModelNetwork, values: Array, times: Array, slopes: Array, volume: Array, flow: Array
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    def figures(own: Array) -> tuple[dict[str, Array], ...]:
+        return (_figures(network.model(own), times + slopes @ (own - values), volume, flow),) * 2
+
+    return jax.jacfwd(figures, has_aux=True)(values)[::-1]
+
+
+def _figures(model: Model, times: Array, volume: Array, flow: Array) -> dict[str, Array]:
+    (mean, variance), (t10, t50, t90) = cumulants(model, 2), times
     nominal = jnp.where(volume > 0, volume / flow, mean)
     found = {"mean": mean, "variance": variance, "t10": t10, "t50": t50, "t90": t90}
     found |= {"morrill_index": t90 / t10, "baffling_index": t10 / nominal}
     for number, part in enumerate(compartments(model)):
-        kind = (
-            "plug"
-            if isinstance(part.element, Delay)
-            else "mixed"
-            if isinstance(part.element, Tank | Tanks)
-            else "dispersed"
-        )
-        # Patel's eq 4.2 counts only the mixed zone of a chest as mixed.
-        name = "bypass_volume" if isinstance(model, AbstractChest) and number == 1 else f"{kind}_volume"
+        name = "mixed_volume" if isinstance(part.element, Tank | Tanks) else "dispersed_volume"
+        if isinstance(part.element, Delay):
+            name = "plug_volume"
+        elif isinstance(model, AbstractChest) and number == 1:
+            name = "bypass_volume"  # Patel's eq 4.2 counts only the mixed zone of a chest as mixed
         found[name] = found.get(name, 0) + flow * part.volume
     return found | {"dead_volume": volume - flow * mean}
 
@@ -117,18 +137,15 @@ def indices(model: Any, *, volume: float | None = None, flow: float | None = Non
     The baffling index is t10 over volume/flow, or over the mean if those are unknown. With the
     `flow` there are also the volumes in use, and with the vessel's `volume` the dead rest.
     """
-    (volume, flow), table = _vessel(model, volume, flow), step_table(known_model(model))
+    (volume, flow), known = _vessel(model, volume, flow), known_model(model)
+    table, vessel = step_table(known), (np.float64(volume or 0), np.float64(flow or 1))
     times = np.array([table.quantile(share) for share in _SHARES.values()])
-    changes = np.diff(table(np.outer(times, _AROUND)))[:, 0]
-    found = _bands(model, _figures, times, changes, np.asarray(volume or 0.0), np.asarray(flow or 1.0))
+    slopes = _crossing_slopes(known, table, times, np.inf)
+    found = _bands(model, *_figures_with_slopes(network_of(known), vector_of(known), times, slopes, *vessel))
     names = ["mean", "variance", *_SHARES, "morrill_index", "baffling_index"]
     names += [f"{kind}_volume" for kind in ("mixed", "plug", "dispersed", "bypass")] * bool(flow)
     estimates = {name: found[name].estimate(low=0.0) for name in names if name in found}
     return estimates | ({"dead_volume": found["dead_volume"].estimate()} if volume else {})
-
-
-def _amplitude(model: Model, angular_frequency: Array) -> Array:
-    return jnp.exp(log_transfer(model, 1j * angular_frequency).real)
 
 
 def attenuation(
@@ -140,21 +157,30 @@ def attenuation(
 ) -> Attenuation:
     """Against an ideal tank of the vessel's volume, or of the same mean residence time if that is unknown."""
     volume, flow = _vessel(model, volume, flow)
-    tau = volume / flow if volume and flow else float(known_model(model).mean())
-    frequency = (
-        np.geomspace(0.03, 100, 400) / tau
-        if angular_frequency is None
-        else np.asarray(angular_frequency, dtype=float)
-    )
-    return Attenuation(frequency, _bands(model, _amplitude, frequency), 1 / np.hypot(1, frequency * tau))
+    known = known_model(model)
+    network, values = network_of(known), vector_of(known)
+    tau = volume / flow if volume and flow else mean_with_slopes(network, values)[0]
+    frequency = np.geomspace(0.03, 100, 400) / tau
+    if angular_frequency is not None:
+        frequency = np.asarray(angular_frequency, dtype=float)
+    transfer, slopes = transfer_with_slopes(network, values, 1j * frequency.ravel())
+    along = (slopes * np.exp(-1j * np.angle(transfer))).real.T.reshape(*frequency.shape, len(values))
+    passed = _bands(model, np.abs(transfer).reshape(frequency.shape), along)
+    return Attenuation(frequency, passed, 1 / np.hypot(1, frequency * tau))
 
 
-def _excursion(model: Model, times: Array, changes: Array, duration: Array, summit: Array) -> list[Array]:
-    first, last = jax.vmap(lambda t, change: _crossing(model, t, change, duration))(times, changes)
-    # At a peak on a kink, the time of the peak moves with the model's dead time.
-    moved = summit + dead_time(model) - jax.lax.stop_gradient(dead_time(model))
-    steps = kernel(model, jnp.stack([moved, moved - duration]), STEP)
-    return [first, last, last - first, steps[0] - steps[1]]
+@program
+def _peak_with_slopes(
+    network: ModelNetwork, values: Array, summit: Array, duration: Array
+) -> tuple[Array, Array]:
+    def peak(own: Array) -> tuple[Array, ...]:
+        model = network.model(own)
+        # At a peak on a kink, the time of the peak moves with the model's dead time.
+        moved = summit + dead_time(model) - jax.lax.stop_gradient(dead_time(model))
+        steps = network.kernel(own, jnp.stack([moved, moved - duration]), STEP)
+        return (steps[0] - steps[1],) * 2
+
+    return jax.jacfwd(peak, has_aux=True)(values)[::-1]
 
 
 def off_specification(model: Any, duration: float, limit: float) -> OffSpecification:
@@ -164,23 +190,20 @@ def off_specification(model: Any, duration: float, limit: float) -> OffSpecifica
     stays within it, the length is zero and the two times are NaN.
     """
     check_positive(duration=duration, limit=limit)
-    table = step_table(known_model(model))
+    table = step_table(known := known_model(model))
+
+    def pulse(time: np.ndarray) -> np.ndarray:
+        return table(time) - table(time - duration)
+
     time = np.union1d(table.ages, table.ages + duration)
-    response = table(time) - table(time - duration)
+    response = pulse(time)
     above, times = np.flatnonzero(response > limit), np.ones(2)
     if above.size:
         rising, falling = [max(above[0] - 1, 0), above[0]], [min(above[-1] + 1, len(time) - 1), above[-1]]
         times = np.array([np.interp(limit, response[pair], time[pair]) for pair in (rising, falling)])
-    around = np.outer(times, _AROUND)
-    changes = np.diff(table(around) - table(around - duration))[:, 0]
-    found = _bands(
-        model,
-        _excursion,
-        times,
-        changes,
-        np.asarray(float(duration)),
-        time[None, np.argmax(response)].reshape(()),
-    )
+    slopes, summit = _crossing_slopes(known, pulse, times, duration), time[np.argmax(response)]
+    top, top_slopes = _peak_with_slopes(network_of(known), vector_of(known), summit, np.float64(duration))
+    found = _bands(model, [*times, times[1] - times[0], top], [*slopes, slopes[1] - slopes[0], top_slopes])
     first, last, length, peak = (one.estimate(low=0.0) for one in found)
     if not above.size:
         first = last = Estimate(np.nan, np.nan, np.nan, np.nan)

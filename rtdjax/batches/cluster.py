@@ -1,14 +1,11 @@
 """Running independent tasks here, or on a Dask cluster. A task's result depends on its arguments alone."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from rtdjax.errors import InputError, shorten
-
-_MOST_THREADS = 4
+from rtdjax.numerics.devices import in_threads
 
 
 @contextlib.contextmanager
@@ -35,7 +32,7 @@ def run_tasks(function: Callable[..., Any], tasks: Sequence[tuple], cluster: Any
     """`function(*task)` for each task, in order. Dask runs again what a lost worker held."""
     with connected(cluster) as client:
         if client is None:
-            yield from _in_threads(function, tasks)
+            yield from in_threads(function, tasks)
             return
         import cloudpickle
 
@@ -49,16 +46,6 @@ def run_tasks(function: Callable[..., Any], tasks: Sequence[tuple], cluster: Any
                 del futures[0]
         finally:
             client.cancel(futures)
-
-
-def _in_threads(function: Callable[..., Any], tasks: Sequence[tuple]) -> Iterator[Any]:
-    """Compiled programs release Python's lock. The first task runs alone, so that they compile once."""
-    yield from (function(*task) for task in tasks[:1])
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
-    try:
-        yield from pool.map(lambda task: function(*task), tasks[1:])
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _unpack_and_run(packed: bytes) -> Any:

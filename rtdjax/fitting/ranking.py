@@ -12,8 +12,10 @@ from rtdjax.fitting.fit import fit
 from rtdjax.fitting.result import Fit
 from rtdjax.models.base import Model
 from rtdjax.models.expression import as_model
+from rtdjax.numerics.devices import in_threads
 from rtdjax.problems.injection import settle_test
 from rtdjax.search.rounds import Progress
+from rtdjax.simulation.stages import MOST_LAGS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,19 +104,24 @@ def compare(
     for name in (*fix, *bounds, *(name for pair in order for name in pair)):
         if name not in (known := set[str]().union(*names)):
             raise unknown("parameter", name, sorted(known))
-    fits = []
-    for number, (model, own) in enumerate(zip(candidates, names, strict=True)):
 
-        def tell(done: float, doing: str, number: int = number, model: Model = model) -> None:
-            if progress is not None:
-                progress((number + done) / len(candidates), f"{model.expression(3)}: {doing}")
+    def fit_one(model: Model, own: set[str]) -> Fit:
+        return fit(
+            model,
+            record,
+            fix={name: value for name, value in fix.items() if name in own},
+            bounds={name: value for name, value in bounds.items() if name in own},
+            order=[pair for pair in order if own.issuperset(pair)],
+            **options,
+        )
 
-        constraints = {
-            "fix": {name: value for name, value in fix.items() if name in own},
-            "bounds": {name: value for name, value in bounds.items() if name in own},
-            "order": [pair for pair in order if own.issuperset(pair)],
-        }
-        fits.append(fit(model, record, progress=tell, **constraints, **options))
+    tell, fits = progress or (lambda done, doing: None), []
+    # A first fit is mostly compiling, which releases Python's lock. Long records would need the memory.
+    is_short = isinstance(record, Record) and len(record) <= MOST_LAGS
+    pending = in_threads(fit_one, list(zip(candidates, names, strict=True)), None if is_short else 1)
+    for number, model in enumerate(candidates):
+        tell(number / len(candidates), f"fitting {model.expression(3)}")
+        fits.append(next(pending))
     return rank(fits)
 
 

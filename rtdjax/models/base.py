@@ -226,10 +226,6 @@ def dead_time(model: Model) -> Any:
     return model._dead_time()
 
 
-def log_transfer(model: Model, s: Array) -> Array:
-    return model._log_transfer(s)
-
-
 def log_mixing(element: Element, s: Array) -> Array:
     return element._log_mixing(s)
 

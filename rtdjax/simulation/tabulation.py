@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rtdjax.models.base import Model
-
-_BLOCK = 2048
+from rtdjax.models.parameters import require_values
+from rtdjax.numerics.inlet import STEP
+from rtdjax.simulation.stages import kernel_with_slopes, mean_with_slopes, network_of, vector_of
 
 
 class StepTable(NamedTuple):
@@ -23,11 +24,14 @@ class StepTable(NamedTuple):
 
 
 def step_table(model: Model, tolerance: float = 1e-8) -> StepTable:
-    def step(ages: np.ndarray) -> np.ndarray:
-        blocks = np.pad(ages, (0, -len(ages) % _BLOCK), mode="edge").reshape(-1, _BLOCK)
-        return np.concatenate([model.step_response(block) for block in blocks])[: len(ages)]
+    require_values(model)
+    network, values = network_of(model), vector_of(model)
 
-    mean = float(model.mean()) or 1.0
+    def step(ages: np.ndarray) -> np.ndarray:
+        # Slopes that are cheap come along, so that the errors of the figures need no second program.
+        return kernel_with_slopes(network, values, ages, STEP, int(network.always_bends))[0]
+
+    mean = mean_with_slopes(network, values)[0] or 1.0
     ages = np.append(0, mean * np.geomspace(1e-6, 30, 1000))
     left = step(ages)
     if left[-1] < 1 - 1e-9:
