@@ -16,7 +16,7 @@ from rtdjax.models.compartments import compartments
 from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.expression import known_model
 from rtdjax.numerics.inlet import RAMP, STEP
-from rtdjax.numerics.program import program
+from rtdjax.numerics.program import program, small_program
 from rtdjax.simulation.stages import (
     ModelNetwork,
     kernel_with_slopes,
@@ -85,7 +85,7 @@ def _crossing_slopes(
     return -areas.T / np.where(changes != 0, changes, np.inf)[:, None]
 
 
-@program
+@small_program
 def _figures_with_slopes(
     network: ModelNetwork, values: Array, times: Array, slopes: Array, volume: Array, flow: Array
 ) -> tuple[dict[str, Array], dict[str, Array]]:

@@ -13,7 +13,7 @@ from rtdjax.fitting.result import Fit, solution_of
 from rtdjax.numerics.devices import batch_size, sharded
 from rtdjax.numerics.program import program
 from rtdjax.problems.objective import Objective
-from rtdjax.search.descent import BOLD, descend
+from rtdjax.search.descent import BOLD, TOLERANCE, descend
 from rtdjax.search.rounds import Progress
 from rtdjax.uncertainty.covariance import levels_of
 from rtdjax.uncertainty.estimates import Estimate
@@ -90,7 +90,7 @@ def _draw_and_refit(
 def _refit(objective: Objective, start: Array, readings: Array) -> Array:
     def one(own: Array) -> Array:
         drawn = eqx.tree_at(lambda objective: objective.projection.misfit.readings, objective, own)
-        unit = descend(drawn, start[None], _STEPS, BOLD).unit[0] if start.size else start
-        return jax.numpy.append(drawn.space.values(unit), drawn.projection(drawn.features(unit))[0])
+        unit = descend(drawn, start[None], _STEPS, BOLD, tolerance=TOLERANCE).unit[0] if start.size else start
+        return jax.numpy.append(drawn.space.values(unit), drawn.projection(drawn.features(unit)).linear)
 
     return jax.vmap(one)(readings)

@@ -12,9 +12,9 @@ from rtdjax.batches.stacking import Stack
 from rtdjax.data.signals import whiteness
 from rtdjax.numerics.devices import batch_size, sharded
 from rtdjax.numerics.program import program
-from rtdjax.problems.curvature import first_derivatives
+from rtdjax.problems.curvature import linearise
 from rtdjax.problems.objective import Objective
-from rtdjax.search.descent import BOLD, descend
+from rtdjax.search.descent import BOLD, TOLERANCE, descend
 from rtdjax.search.evolution import Draws, draws_for, search_islands
 from rtdjax.search.polish import ON_FACE, PERFECT
 from rtdjax.search.rounds import ENOUGH_READINGS, GENERATIONS_PER_PARAMETER, SAME_VALLEY, WHITE
@@ -86,13 +86,12 @@ def _search_one(exact: Objective, rough: Objective | None, population: Array, dr
     if draws is not None:
         starts = ends.at[1::2].set(jnp.nan)
         ends, costs, *_ = search_islands(cheap, population, draws, starts, _ROUGH_STEPS)
-    end = descend(exact, ends[None, costs.argmin()], _STEPS, BOLD)
+    end = descend(exact, ends[None, costs.argmin()], _STEPS, BOLD, tolerance=TOLERANCE)
     unit, cost, gain = end.unit[0], end.cost[0], end.gain[0] * jnp.maximum(end.damping[0], 1)
     searched = exact.space.values(unit)
-    linear, residuals, jacobian = first_derivatives(
-        exact.projection, *exact.stage.with_slopes(searched[None])
-    )
-    values = jnp.append(searched, linear)
+    local = linearise(exact.projection, *exact.stage.with_slopes(searched[None]))
+    values, rows = jnp.append(searched, local.linear[0]), local.rows[0] / exact.projection.scale
+    residuals, jacobian = rows[-1], rows[:-1].T
     total = residuals @ residuals
     return (
         unit,

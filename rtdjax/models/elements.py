@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 from rtdjax.models.base import Element, LogElement
 from rtdjax.models.parameters import parameter
 from rtdjax.models.paths import Onward, Path, Visits
-from rtdjax.numerics.complex_math import reciprocal
+from rtdjax.numerics.complex_math import complex_exp, reciprocal
 
 
 class Delay(LogElement):
@@ -87,16 +87,13 @@ class Laminar(LogElement):
     def _dead_time(self) -> Array:
         return self.tau / 2
 
+    def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
+        scaled = jnp.asarray(s, dtype=complex) * self.tau / 2
+        value = complex_exp(-scaled) * _blend_of_tanks(scaled)
+        return value if jnp.iscomplexobj(s) else value.real
+
     def _log_mixing(self, s: Array) -> Array:
-        # After the dead time this is a blend of tanks: ∫ x² exp(-x) / (x + s·tau/2) dx.
-        rates = np.exp(np.arange(-33.0, 3.8, 0.33))
-        shares = rates**2 * np.exp(-rates)
-
-        def add(total: Array, node: Any) -> tuple[Array, None]:
-            share, rate = node
-            return total + share * rate / (rate + s * self.tau / 2), None
-
-        return jnp.log(jax.lax.scan(add, jnp.zeros_like(s * self.tau), (shares / shares.sum(), rates))[0])
+        return jnp.log(_blend_of_tanks(s * self.tau / 2))
 
     def closed_form(self, time: Array, order: int) -> Array:
         elapsed = jnp.where(time >= 0, time, 0)
@@ -107,3 +104,19 @@ class Laminar(LogElement):
 
     def _finite_moments(self) -> int:
         return 1
+
+
+def _blend_of_tanks(z: Array) -> Array:
+    """Laminar flow after its dead time: ∫ x² exp(-x) / (x + z) dx, by the trapezoidal rule in log x."""
+    rates = np.exp(np.arange(-33.0, 3.8, 0.33))
+    shares = rates**2 * np.exp(-rates)
+
+    def add(total: tuple[Array, Array], node: Any) -> tuple[tuple[Array, Array], None]:
+        share, rate = node
+        # In real numbers, because complex ones do not compile to vector instructions in a loop.
+        weight = share * rate / ((rate + real) ** 2 + imaginary**2)
+        return (total[0] + weight * (rate + real), total[1] - weight * imaginary), None
+
+    real, imaginary = z.real, jnp.imag(z)
+    total = jax.lax.scan(add, (0 * real, 0 * real), (shares / shares.sum(), rates))[0]
+    return jax.lax.complex(*total) if jnp.iscomplexobj(z) else total[0]

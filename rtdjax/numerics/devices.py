@@ -17,7 +17,7 @@ def in_threads(
     function: Callable[..., Any], tasks: Sequence[tuple], threads: int | None = None
 ) -> Iterator[Any]:
     """`function(*task)` for each task, in order."""
-    pool = ThreadPoolExecutor(threads or min(os.cpu_count() or 1, _MOST_THREADS))
+    pool = ThreadPoolExecutor(threads or min((os.cpu_count() or 1) + 1, _MOST_THREADS))
     try:
         yield from pool.map(lambda task: function(*task), tasks)
     finally:

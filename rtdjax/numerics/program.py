@@ -26,15 +26,22 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 
 from rtdjax.numerics import cache
 
-# On jax 0.10 the older CPU code generator compiles these in half the time, and they run up to
-# four times faster. Later versions have dropped it.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+# Splitting a small program over the cores adds a fifth to the work, and fits compile in threads anyway.
+_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
+if jax.__version_info__ < (0, 11):
+    # The older CPU code generator compiles in half the time, and its code runs up to four times faster.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 # Those that can put code into a program. Some are imported only when a program is traced.
 _LIBRARIES = ("jax", "jaxlib", "numpy", "equinox", "diffrax", "optimistix", "optax")
 
 
-def program(function: Callable[..., Any]) -> Callable[..., Any]:
+def small_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For arithmetic on a few numbers: optimising it would take far longer than it could ever save."""
+    return program(function, _OPTIONS | {"xla_backend_optimization_level": 0})
+
+
+def program(function: Callable[..., Any], options: dict[str, Any] = _OPTIONS) -> Callable[..., Any]:
     """As `equinox.filter_jit`, for a function that returns arrays.
 
     Called with traced arguments, it becomes a part of the program that calls it.
@@ -46,13 +53,13 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*jax.tree.unflatten(structure, leaves))
 
     flat.__name__ = function.__name__
-    jitted = jax.jit(flat, static_argnums=0, compiler_options=_OPTIONS)
+    jitted = jax.jit(flat, static_argnums=0, compiler_options=options)
     ready: dict[Any, Callable[..., Any]] = {}
     locks: dict[Any, Any] = collections.defaultdict(threading.Lock)
 
     def first_call(key: Any, layout: Any, arrays: list[Any]) -> Any:
         with locks[key]:  # threads compile different programs at once, but each only once
-            found = ready.get(key) or _stored(flat, key, arrays) or functools.partial(jitted, layout)
+            found = ready.get(key) or _stored(flat, options, key, arrays) or functools.partial(jitted, layout)
             result = found(*arrays)
             ready[key] = found
             return result
@@ -77,7 +84,7 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def _stored(flat: Callable[..., Any], key: Any, arrays: list[Any]) -> Any:
+def _stored(flat: Callable[..., Any], options: dict[str, Any], key: Any, arrays: list[Any]) -> Any:
     """The program from the disk, where it is put if it is missing; None if it cannot be kept."""
     layout, description = key[0], f"{flat.__name__} {key}"
     if cache.folder is None or jax.device_count() > 1 or not _is_ours(layout[0]) or " at 0x" in description:
@@ -93,7 +100,7 @@ def _stored(flat: Callable[..., Any], key: Any, arrays: list[Any]) -> Any:
     renamed: Any = functools.partial(flat)
     renamed.__name__ = f"{flat.__name__}_whole"
     with persistent_cache_min_compile_time_secs(np.inf):
-        lowered = jax.jit(renamed, static_argnums=0, compiler_options=_OPTIONS).lower(layout, *arrays)
+        lowered = jax.jit(renamed, static_argnums=0, compiler_options=options).lower(layout, *arrays)
         compiled = lowered.compile()
     with contextlib.suppress(Exception):  # a program that cannot be kept still runs
         cache.folder.write(f"{name}.program", pickle.dumps(serialize(compiled)))

@@ -18,6 +18,8 @@ Kernel = Callable[[Array, int], Array]
 
 _PAIRS_AT_ONCE = 2**18
 _FINE_GRID = 2**15
+# Within this share of a cell from its nodes, interpolating on a grid is as exact as on the fine one.
+_ROUNDING = 0.02
 
 
 class Superposition(eqx.Module):
@@ -118,6 +120,9 @@ def superposition(inlet: Inlet, time: Any, most_pairs: float = 1e8) -> Superposi
         return _on_grid(inlet, time, origin, spacing, round(span / spacing) + 1, width=1)
     if inlet.times.size * len(time) <= most_pairs:
         return DirectSum(inlet if is_traced(inlet) else _padded(inlet), time)
+    spacing = _shared_spacing(every, 2 * every.size, _ROUNDING, most_parts=1)
+    if spacing is not None:  # even times that were rounded, such as thirtieths of a second
+        return _on_grid(inlet, time, origin - 2 * spacing, spacing, round(span / spacing) + 6, width=4)
     size = padded_size(max(_FINE_GRID, 4 * every.size))
     spacing = span / (size - 6)
     return _on_grid(inlet, time, origin - 2 * spacing, spacing, size, width=4)
@@ -164,18 +169,22 @@ def _on_grid(inlet: Inlet, time: Any, origin: float, spacing: float, size: int, 
     return GridConvolution(inlet.level, np.asarray(spacing), spectra, nodes, shares)
 
 
-def _shared_spacing(times: np.ndarray, most_nodes: int) -> float | None:
-    """The spacing of an even grid that holds all the sorted `times`, if a small one exists."""
+def _shared_spacing(
+    times: np.ndarray, most_nodes: int, slack: float = 1e-7, most_parts: int = 10
+) -> float | None:
+    """The spacing of a small, even grid that holds the sorted `times` within `slack` cells, if any."""
     span, gaps = times[-1] - times[0], np.diff(times)
     if span == 0:
         return None
     smallest = gaps[gaps > 1e-10 * span].min()
-    for parts in range(1, 11):
+    # The smallest gap may itself be rounded, so all that are like it are averaged.
+    smallest = gaps[np.abs(gaps / smallest - 1) <= 4 * slack].mean()
+    for parts in range(1, most_parts + 1):
         cells = round(span / smallest * parts)
         if cells > most_nodes:
             break
         position = (times - times[0]) * (cells / span)
-        if np.max(np.abs(position - np.round(position))) < 1e-7:
+        if np.max(np.abs(position - np.round(position))) < slack:
             return span / cells
     return None
 

@@ -1,6 +1,6 @@
 """Exact first and second derivatives of the sum of squares, in physical units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +22,27 @@ class Curvature(NamedTuple):
     hessian: np.ndarray
 
 
+class Linearised(NamedTuple):
+    """For each candidate. The `rows`, kept only for a lone one, are the slopes of the scaled residuals by
+    the searched and the linear parameters, and last those residuals. `products` are those of all pairs.
+    """
+
+    products: Any
+    is_inside_bounds: Any
+    linear: Any
+    rows: Any
+
+
 def curvature(objective: Objective, unit: np.ndarray, rows: int, bending: bool = True) -> Curvature:
     """For the first `rows` residuals; the rest are padding. Without `bending`, Gauss-Newton's Hessian."""
     stage, count, searched = objective.stage, len(unit), objective.space.values(unit)
     values = pad(searched, stage.width)[None]
     features, slopes = stage.with_slopes(values)
-    linear, residuals, jacobian = map(np.asarray, first_derivatives(objective.projection, features, slopes))
-    used = np.r_[:count, stage.width : jacobian.shape[1]]
-    jacobian = jacobian[:rows, used]
-    hessian = 2 * jacobian.T @ jacobian
+    found, scale = linearise(objective.projection, features, slopes), objective.projection.scale
+    linear, products, scaled = (np.asarray(own)[0] for own in (found.linear, found.products, found.rows))
+    used = np.r_[:count, stage.width : stage.width + len(linear)]
+    residuals, jacobian = scaled[-1] / scale, scaled[used, :rows].T / scale
+    hessian = 2 * products[np.ix_(used, used)] / scale**2
     if bending and stage.can_bend and count:
         about = objective.projection.misfit, features, slopes, linear, residuals
         bent = np.zeros(hessian.shape)
@@ -43,15 +55,20 @@ def curvature(objective: Objective, unit: np.ndarray, rows: int, bending: bool =
 
 
 @program
-def first_derivatives(projection: Projection, features: Features, slopes: Features) -> tuple[Array, ...]:
-    """The linear parameters, the residuals and their Jacobian, for one candidate."""
-    features, slopes = _only(features), _only(slopes)
-    linear, _ = projection(features)
-    residuals, change = jax.linearize(projection.misfit, features, linear)
-    searched = jax.vmap(lambda slope: change(slope, jnp.zeros_like(linear)))(slopes)
-    still = jax.tree.map(jnp.zeros_like, features)
-    solved = jax.vmap(lambda direction: change(still, direction))(jnp.eye(len(linear)))
-    return linear, residuals, jnp.concatenate([searched, solved]).T
+def linearise(projection: Projection, features: Features, slopes: Features) -> Linearised:
+    """The only program of a descent that depends on the record."""
+
+    def one(features: Features, slopes: Features) -> Linearised:
+        linear, _, solved = projection(features)
+        residuals, change = jax.linearize(
+            lambda own: projection.scale * projection.misfit(own, linear), features
+        )
+        rows = jnp.concatenate([jax.vmap(change)(slopes), solved, residuals[None]])
+        inside = (linear > projection.linear.low) & (linear < projection.linear.high)
+        return Linearised(rows @ rows.T, inside, linear, rows)
+
+    found = jax.vmap(one)(features, slopes)
+    return found if len(features[0]) == 1 else found._replace(rows=None)
 
 
 @program

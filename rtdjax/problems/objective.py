@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -57,6 +57,14 @@ def make_linear(unknowns: Sequence[Unknown]) -> Linear:
     return Linear(low, high, anchor, tuple(bounded.tolist()))
 
 
+class Projected(NamedTuple):
+    """The best linear parameters, the scaled residuals, and a row of their slopes for each of those."""
+
+    linear: Array
+    residuals: Array
+    slopes: Array
+
+
 @light_module
 class Projection:
     """From a stage's features to the best linear parameters, and the residuals that they leave.
@@ -68,18 +76,19 @@ class Projection:
     linear: Linear
     scale: Any
 
-    def __call__(self, features: Features) -> tuple[Float[Array, " linear"], Float[Array, " residuals"]]:
+    def __call__(self, features: Features) -> Projected:
         anchor = self.linear.anchor
         if not len(anchor):
-            return anchor, self.scale * self.misfit(features, anchor)
+            residuals = self.misfit(features, anchor)
+            return Projected(anchor, self.scale * residuals, jnp.zeros((0, residuals.size)))
         anchored, change = jax.linearize(lambda *linear: self.scale * self.misfit(features, linear), *anchor)
         columns = [change(*row) for row in np.eye(len(anchor))]
         offset = anchored - sum(column * value for column, value in zip(columns, anchor, strict=True))
-        return _bounded_least_squares(columns, offset, self.linear)
+        return Projected(*_bounded_least_squares(columns, offset, self.linear), jnp.stack(columns))
 
     def cost(self, features: Features) -> Float[Array, ""]:
         """The scaled sum of squares; infinite for a candidate that cannot be simulated."""
-        residuals = self(features)[1]
+        residuals = self(features).residuals
         total = residuals @ residuals
         return jnp.where(jnp.isfinite(total), total, jnp.inf)
 
@@ -96,7 +105,7 @@ class Objective:
         return tuple(block[0] for block in self.stage.features(self.space.values(unit)[None]))
 
     def residuals(self, unit: Float[Array, " searched"]) -> Float[Array, " residuals"]:
-        return self.projection(self.features(unit))[1]
+        return self.projection(self.features(unit)).residuals
 
     def cost(self, unit: Float[Array, " searched"]) -> Float[Array, ""]:
         return self.projection.cost(self.features(unit))

@@ -5,20 +5,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from rtdjax.numerics.arrays import array_module
-from rtdjax.numerics.program import program
-from rtdjax.problems.objective import Objective, Projection
+from rtdjax.numerics.program import small_program
+from rtdjax.problems.curvature import linearise
+from rtdjax.problems.objective import Objective
 from rtdjax.problems.space import Space
 from rtdjax.search.loop import iterate, narrowed, search_program, widened
-from rtdjax.simulation.stages import Features
 
 # The damping multiplies the cost, so it fades as a fit becomes perfect. These are its first values:
 # cautious from a random start, and bold from one that is already in its valley.
 CAUTIOUS, BOLD = 3.0, 0.1
 # A gain of this share of the cost is lost in rounding.
 TOLERANCE = 1e-11
+# On a rough misfit, its own error is far more than this.
+_ROUGH_TOLERANCE = 1e-6
 # The damping falls by the first factor after a good step. After a failed one it rises by the second,
 # which doubles while they fail.
 _RELAXING, _STIFFENING = 3.0, 4.0
@@ -36,11 +39,10 @@ class Ends(NamedTuple):
 
 
 class _State(NamedTuple):
-    """For each candidate: the best point so far, its normal equations, and the point to try next."""
+    """For each candidate: the best point so far, its `Linearised.products`, and the point to try next."""
 
     ends: Ends
-    slope: Any
-    normal: Any
+    products: Any
     trial: Any
     stiffening: Any
 
@@ -51,7 +53,7 @@ def descend(
     steps: Any,
     damping: float = CAUTIOUS,
     moving: Any = True,
-    tolerance: float = TOLERANCE,
+    tolerance: float = _ROUGH_TOLERANCE,
 ) -> Ends:
     """The first step only evaluates the starts. Coordinates that are not `moving` are held."""
     count, width = starts.shape[-1], objective.stage.width
@@ -66,66 +68,69 @@ def _descend(
     objective: Objective, starts: Any, moving: Any, steps: Any, damping: Any, tolerance: Any
 ) -> Ends:
     space, stage, projection = objective.space, objective.stage, objective.projection
-    (candidates, width), each = starts.shape, np.ones(len(starts))
+    each, size = np.ones(len(starts)), stage.width + len(projection.linear.anchor) + 1
 
     def step(carry: Any) -> Any:
         number, _, values, state = carry
-        return number + 1, *_step(space, projection, state, *stage.with_slopes(values), moving, tolerance)
+        local = linearise(projection, *stage.with_slopes(values))
+        return number + 1, *_step(space, state, local.products, local.is_inside_bounds, moving, tolerance)
 
     def going(carry: Any) -> Any:
         number, unfinished = carry[:2]
         return (number < steps) & array_module(unfinished).asarray(unfinished)
 
     ends = Ends(starts, np.inf * each, np.inf * each, damping * each)
-    state = _State(ends, 0 * starts, np.zeros((candidates, width, width)), starts, _STIFFENING * each)
+    state = _State(ends, np.zeros((len(starts), size, size)), starts, _STIFFENING * each)
     return iterate(going, step, (0, True, space.values(starts), state))[-1].ends
 
 
-@program
+@small_program
 def _step(
-    space: Space,
-    projection: Projection,
-    state: _State,
-    features: Features,
-    slopes: Features,
-    moving: Array,
-    tolerance: Array,
+    space: Space, state: _State, products: Array, is_inside: Array, moving: Array, tolerance: Array
 ) -> tuple[Array, Array, _State]:
-    """Whether any candidate has further to go, the parameters to try next, and the new state."""
+    """Whether any candidate has further to go, the parameters to try next, and the new state.
 
-    def advance(state: _State, features: Features, slopes: Features) -> tuple[Array, _State]:
+    The linear parameters move along undamped, which is Kaufman's form of variable projection.
+    """
+    width = len(moving)
+
+    def advance(state: _State, products: Array, is_inside: Array) -> tuple[Array, _State]:
         before = state.ends
-        residuals, change = jax.linearize(lambda own: projection(own)[1], features)
-        rows = jax.jacfwd(space.values)(state.trial).T @ jax.vmap(change)(slopes)
-        found = (state.trial, residuals @ residuals, rows @ residuals, rows @ rows.T)
-        better = (found[1] < before.cost) & jnp.all(jnp.isfinite(found[3]))
-        kept = (before.unit, before.cost, state.slope, state.normal)
-        unit, cost, slope, normal = (jnp.where(better, *pair) for pair in zip(found, kept, strict=True))
+        to_cube = block_diag(jax.jacfwd(space.values)(state.trial), jnp.diag(jnp.append(is_inside, 1.0)))
+        products = to_cube.T @ products @ to_cube
+        better = (products[-1, -1] < before.cost) & jnp.all(jnp.isfinite(products))
+        unit, products = (
+            jnp.where(better, state.trial, before.unit),
+            jnp.where(better, products, state.products),
+        )
+        cost, slope = jnp.where(better, products[-1, -1], before.cost), products[-1, :width]
 
         relaxing = jnp.where(before.cost - cost < _POOR_STEP * before.gain, 0.5, _RELAXING)
         damping = jnp.where(better, before.damping / relaxing, before.damping * state.stiffening)
         damping = jnp.where(jnp.isfinite(before.cost), damping, before.damping)
         blocked = ((unit <= 0) & (slope > 0)) | ((unit >= 1) & (slope < 0))
-        move = _damped_move(normal, slope, moving & ~blocked, damping * cost)
+        move = _damped_move(products, moving & ~blocked, damping * cost)
         gain = move @ slope
         # Heavy damping understates what is left, unless the longer step has just failed.
         unfinished = gain * jnp.where(better, jnp.maximum(damping, 1), 1) >= tolerance * cost + 1e-20
         stiffening = jnp.where(better, _STIFFENING, 2 * state.stiffening)
         trial = jnp.clip(unit - move, 0, 1)
-        return unfinished, _State(Ends(unit, cost, gain, damping), slope, normal, trial, stiffening)
+        return unfinished, _State(Ends(unit, cost, gain, damping), products, trial, stiffening)
 
-    unfinished, state = jax.vmap(advance)(state, features, slopes)
+    unfinished, state = jax.vmap(advance)(state, products, is_inside)
     return unfinished.any(), space.values(state.trial), state
 
 
-def _damped_move(normal: Array, slope: Array, moving: Array, damping: Array) -> Array:
+def _damped_move(products: Array, moving: Array, damping: Array) -> Array:
     """By Gauss-Jordan elimination, which unlike LAPACK runs on a whole batch at once."""
 
     def eliminate(pivot: Array, both: Array) -> Array:
         row = both[pivot] / both[pivot, pivot]
         return (both - jnp.outer(both[:, pivot], row)).at[pivot].set(row)
 
+    size, is_searched = len(products) - 1, np.arange(len(products) - 1) < len(moving)
+    kept = jnp.pad(moving, (0, size + 1 - len(moving)), constant_values=True)
     # The small terms keep the matrix positive definite where the damping has faded.
-    matrix = normal * jnp.outer(moving, moving) + jnp.diag(damping + 1e-14 * jnp.diag(normal) + 1e-100)
-    solved = jax.lax.fori_loop(0, len(slope), eliminate, jnp.column_stack([matrix, slope * moving]))
-    return jnp.nan_to_num(solved[:, -1])
+    added = jnp.where(is_searched, damping, 0) + 1e-14 * jnp.diag(products)[:-1] + 1e-100
+    both = (products * jnp.outer(kept, kept))[:-1] + added[:, None] * np.eye(size, size + 1)
+    return jnp.nan_to_num(jax.lax.fori_loop(0, size, eliminate, both)[: len(moving), -1])

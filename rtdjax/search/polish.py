@@ -18,6 +18,8 @@ METHODS = ("levenberg-marquardt", *QUASI_NEWTON)
 PERFECT = 1e-17 * FLAT_COST
 # This close to a face of the unit cube, a parameter is on its bound.
 ON_FACE = 1e-5
+# An attempt ends when the next step would be shorter than this many standard errors.
+_ATTEMPT_ERRORS = 0.02
 # Each of these loops ends sooner as soon as it gains nothing.
 _MOST_RESTARTS, _MOST_HOPS, _MOST_CYCLES = 5, 20, 6
 # A user who allows fewer steps than this is not given more by further cycles.
@@ -27,8 +29,8 @@ _FEW_STEPS = 10
 class Candidate(NamedTuple):
     unit: np.ndarray
     cost: float
-    # Whether the descent that ended here saw nothing left to gain.
-    is_level: bool = False
+    # What a further step promises to gain, if the descent that ended here could tell.
+    gain: float = np.inf
 
 
 class Optimum(NamedTuple):
@@ -50,7 +52,6 @@ class Polisher:
     problem: Problem
     method: str = METHODS[0]
     max_steps: int = 200
-    tolerance: float = TOLERANCE
 
     @functools.cached_property
     def objective(self) -> Objective:
@@ -81,8 +82,18 @@ class Polisher:
     def improves(self, new: Candidate, old: Candidate) -> bool:
         return new.cost < old.cost - self.negligible(old.cost)
 
-    def descend(
+    def attempt(
         self, start: np.ndarray, held: np.ndarray | bool = False, steps: int | None = None
+    ) -> Candidate:
+        """A descent that goes only as far as it takes to tell one valley from another."""
+        return self.descend(start, held, steps, _ATTEMPT_ERRORS**2 / len(self.problem.rows))
+
+    def descend(
+        self,
+        start: np.ndarray,
+        held: np.ndarray | bool = False,
+        steps: int | None = None,
+        tolerance: float = TOLERANCE,
     ) -> Candidate:
         if not self.free.size:  # every parameter is linear
             residuals = self.objective.projection.scale * self.curvature(start).residuals
@@ -91,19 +102,16 @@ class Polisher:
         if self.method in QUASI_NEWTON and moving.any():
             objective = self.problem.objective(in_stages=False)
             return Candidate(*quasi_newton(objective, self.method, start, moving, steps))
-        ends = descend(self.objective, start[None], steps, BOLD, moving, self.tolerance)
-        cost, all_moved = float(ends.cost[0]), np.array_equal(moving, self.free)
-        is_level = (
-            all_moved and ends.damping[0] <= self._modest and ends.gain[0] < self.negligible(cost) < np.inf
-        )
-        return Candidate(ends.unit[0], cost, bool(is_level))
+        ends = descend(self.objective, start[None], steps, BOLD, moving, tolerance)
+        can_tell = np.array_equal(moving, self.free) and ends.damping[0] <= self._modest
+        return Candidate(ends.unit[0], float(ends.cost[0]), float(ends.gain[0]) if can_tell else np.inf)
 
     def evaluate(self, unit: np.ndarray) -> Candidate:
         return self.descend(unit, held=True)
 
-    def descend_holding(self, restart: Restart) -> Candidate:
+    def attempt_from(self, restart: Restart) -> Candidate:
         held = np.arange(len(restart.values)) == restart.held
-        return self.descend(self.objective.space.locate(restart.values), held)
+        return self.attempt(self.objective.space.locate(restart.values), held)
 
     def moved(self, candidate: Candidate, index: int, value: float) -> np.ndarray:
         """The point at which one parameter has another value, and the others theirs as far as allowed."""
@@ -113,13 +121,13 @@ class Polisher:
         """Gradient methods stop too readily, so the result counts as converged only if it is level."""
         if not self.free.size:
             return Optimum(best, self.curvature(best.unit), True)
-        best, fronts = self._onto_faces(self._restarted(best)), self.problem.fronts
+        best, fronts = self._finished(self._restarted(best)), self.problem.fronts
         for cycles_left in reversed(range(_MOST_CYCLES if self.max_steps >= _FEW_STEPS else 1)):
             local = self.curvature(best.unit)
             if (self.problem.jumps or fronts.any_is_sharp(local.jacobian)) and (
                 hop := self.hop(best)
             ) is not best:
-                best = self._onto_faces(hop)
+                best = self._finished(hop)
                 local = self.curvature(best.unit)
             if self._is_level(best):
                 return Optimum(best, local, True)
@@ -130,15 +138,15 @@ class Polisher:
             settled = lower(settled, self.descend(settled.unit))
             if not self.improves(settled, best) and self._is_level(best, fronts.moving):
                 return Optimum(best, local, True)
-            best = self._onto_faces(settled)
+            best = settled
         return Optimum(best, self.curvature(best.unit), False)
 
     def _restarted(self, best: Candidate) -> Candidate:
         for _ in range(_MOST_RESTARTS if best.cost > PERFECT else 0):
             before = best
             for restart in self.problem.fronts.restarts(self.values(best)):
-                found = self.descend_holding(restart)
-                best = lower(best, found if restart.held is None else self.descend(found.unit))
+                found = self.attempt_from(restart)
+                best = lower(best, found if restart.held is None else self.attempt(found.unit))
             if not self.improves(best, before):
                 break
         return best
@@ -150,12 +158,14 @@ class Polisher:
             hopped = lower(*(self.evaluate(space.locate(own)) for own in fronts.hops(self.values(best))))
             if not self.improves(hopped, best):
                 break
-            best = lower(hopped, self.descend(hopped.unit, fronts.moving))
-            best = lower(best, self.descend(best.unit))
+            best = lower(hopped, self.attempt(hopped.unit, fronts.moving))
+            best = lower(best, self.attempt(best.unit))
         return best
 
-    def _onto_faces(self, best: Candidate) -> Candidate:
-        """Put what has crept up to a bound exactly on it."""
+    def _finished(self, best: Candidate) -> Candidate:
+        """At the very bottom of its valley, with what has crept up to a bound exactly on it."""
+        if best.gain > TOLERANCE * best.cost:
+            best = lower(self.descend(best.unit), best)
         distance = np.minimum(best.unit, 1 - best.unit)
         near = self.free & (distance < ON_FACE)
         if not np.any(distance[near] > 0):
@@ -165,7 +175,7 @@ class Polisher:
 
     def _is_level(self, best: Candidate, held: np.ndarray | bool = False) -> bool:
         """Whether a modest Gauss-Newton step within the bounds would gain next to nothing."""
-        if best.is_level or best.cost < PERFECT:
+        if best.gain < self.negligible(best.cost) < np.inf or best.cost < PERFECT:
             return True
         ends = descend(self.objective, best.unit[None], 1, self._modest, self.free & ~np.asarray(held))
         return bool(np.isfinite(ends.cost[0]) and ends.gain[0] < self.negligible(best.cost))

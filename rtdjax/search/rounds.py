@@ -75,7 +75,7 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
     found: list[Candidate] = []
     if not is_global or any(not np.isnan(u.hint) and not u.is_fixed for u in problem.searched):
         hinted = first_population(problem, polisher.objective.space, problem.guesses, rng)[0, 0]
-        found.append(polisher.descend(hinted, steps=_FIRST.exact_steps if is_global else None))
+        found.append(polisher.attempt(hinted, steps=_FIRST.exact_steps if is_global else None))
     if not is_global:
         return polisher.polish(found[0]) if np.isfinite(found[0].cost) else None
 
@@ -89,7 +89,8 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
         else:
             starts = [_genetic_start(polisher, look, settings.search, rng)]
         tell(1 - 0.75 * 0.5**number, f"refining, round {number + 1}")
-        found += [polisher.descend(start, steps=work.exact_steps) for start in starts]
+        refine = polisher.attempt if found or len(starts) > 1 else polisher.descend
+        found += [refine(start, steps=work.exact_steps) for start in starts]
         look, work = Look.COARSE if number % 2 else Look.FINE, _LATER
         if not found or not np.isfinite((best := lower(*found)).cost):
             continue

@@ -113,9 +113,8 @@ class NetworkFits:
 
     def _refined(self, shape: Shape) -> tuple[Polisher, Candidate]:
         problem = self._problem(shape, exact=True)
-        # Networks are only ranked, for which a fiftieth of a standard error is close enough.
-        polisher = Polisher(problem, max_steps=_EXACT_STEPS, tolerance=0.02**2 / len(problem.rows))
-        best = polisher.descend(polisher.objective.space.locate(np.array(shape.all_values())))
+        polisher = Polisher(problem, max_steps=_EXACT_STEPS)
+        best = polisher.attempt(polisher.objective.space.locate(np.array(shape.all_values())))
         return polisher, polisher.hop(best) if problem.jumps else best
 
     def exactly(self, trial: Trial) -> Trial:

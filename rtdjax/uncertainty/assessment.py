@@ -222,7 +222,7 @@ def _rival(
     )
     sizes = np.array([u.declaration.domain != "fraction" for u in searched], dtype=bool)
     rivals = []
-    for other in (*optimum.others, *map(polisher.descend_holding, problem.fronts.nudges(own))):
+    for other in (*optimum.others, *map(polisher.attempt_from, problem.fronts.nudges(own))):
         values = polisher.values(other)
         far = np.abs(values - own) > reach
         relabelled = far[sizes].any() and np.allclose(
