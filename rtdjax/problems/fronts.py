@@ -18,6 +18,7 @@ _SHARP_LAG, _LOST_LAG = 1.5, 1 / 3
 _HIDDEN_LAG = 0.7
 # In sampling gaps: how far to move a front across samples, and within its own gap.
 _HOPS, _NUDGES = (-2, -1, -0.4, 0.4, 1, 2), (-0.4, -0.15, 0.15, 0.4)
+_JUST_BEFORE = 1e-3
 # In lags: how far behind a strong front to try a weak one, so that it stands clear.
 _CLEAR = 6
 
@@ -30,9 +31,13 @@ class Restart(NamedTuple):
 
 
 class Fronts:
-    """`moving` marks the searched parameters that move a front, and `lags` the time constants."""
+    """`moving` marks the searched parameters that move a front, and `lags` the time constants.
 
-    def __init__(self, searched: Sequence[Unknown], gap: float) -> None:
+    `jumps_at` are the times of the samples, if the curve may jump.
+    """
+
+    def __init__(self, searched: Sequence[Unknown], gap: float, jumps_at: np.ndarray) -> None:
+        self.jumps_at = jumps_at
         self.gap, self.cells = gap, gap * np.array([u.front_scale for u in searched])
         self.moving = np.array([u.front_scale > 0 and not u.is_fixed for u in searched], dtype=bool)
         self.lags = np.array([u.declaration.domain == "time" for u in searched], dtype=bool)
@@ -45,6 +50,7 @@ class Fronts:
         yield from self._lost_lags(values)
         yield from self._hidden_fronts(values)
         yield from self._other_cells(values)
+        yield from self._ends_of_cells(values)
 
     def _lost_lags(self, values: np.ndarray) -> Iterator[Restart]:
         """A time constant far below the sampling gap has no slope left to climb back by."""
@@ -68,6 +74,13 @@ class Fronts:
             middle = (values[index] // self.cells[index] + cells) * self.cells[index]
             if middle > 0:
                 yield Restart(changed(np.where(sharp, _LOST_LAG * self.gap, values), index, middle), index)
+
+    def _ends_of_cells(self, values: np.ndarray) -> Iterator[Restart]:
+        """A curve that begins with a spike, as fewer than one tank does, can fit its first sample alone."""
+        for index in np.flatnonzero(self.moving):
+            later = self.jumps_at * self.cells[index] / self.gap
+            for time in later[later > values[index]][:1]:
+                yield Restart(changed(values, index, time - _JUST_BEFORE * self.cells[index]), index)
 
     def hops(self, values: np.ndarray) -> list[np.ndarray]:
         """With each front moved by a sample or two."""

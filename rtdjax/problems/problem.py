@@ -106,7 +106,10 @@ class Problem(abc.ABC):
 
     @functools.cached_property
     def fronts(self) -> Fronts:
-        return Fronts(self.searched, usual_spacing(np.concatenate([one.time for one in self.series])))
+        time = np.concatenate([one.time for one in self.series])
+        return Fronts(
+            self.searched, usual_spacing(time), np.unique(self.clock(time)) if self.jumps else time[:0]
+        )
 
     def objective(self, misfit: Weighted | None = None, in_stages: bool = True) -> Objective:
         """Of the exact misfit by default. Without stages it is one pure function, for use under JAX."""

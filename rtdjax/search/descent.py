@@ -27,6 +27,8 @@ _ROUGH_TOLERANCE = 1e-6
 _RELAXING, _STIFFENING = 3.0, 4.0
 # A step that gains less than this share of its promise has overshot, and doubles the damping.
 _POOR_STEP = 0.25
+# Moves are whole grains. Otherwise a descent creeps up to a jump until rounding decides which side it is on.
+_GRAIN = 2.0**-42
 
 
 class Ends(NamedTuple):
@@ -114,7 +116,7 @@ def _step(
         # Heavy damping understates what is left, unless the longer step has just failed.
         unfinished = gain * jnp.where(better, jnp.maximum(damping, 1), 1) >= tolerance * cost + 1e-20
         stiffening = jnp.where(better, _STIFFENING, 2 * state.stiffening)
-        trial = jnp.clip(unit - move, 0, 1)
+        trial = jnp.clip(unit - jnp.round(move / _GRAIN) * _GRAIN, 0, 1)
         return unfinished, _State(Ends(unit, cost, gain, damping), products, trial, stiffening)
 
     unfinished, state = jax.vmap(advance)(state, products, is_inside)
