@@ -20,7 +20,7 @@ from rtdjax.numerics.program import program, small_program
 from rtdjax.simulation.stages import (
     ModelNetwork,
     kernel_with_slopes,
-    mean_with_slopes,
+    mean_of,
     network_of,
     transfer_with_slopes,
     vector_of,
@@ -159,11 +159,11 @@ def attenuation(
     volume, flow = _vessel(model, volume, flow)
     known = known_model(model)
     network, values = network_of(known), vector_of(known)
-    tau = volume / flow if volume and flow else mean_with_slopes(network, values)[0]
+    tau = volume / flow if volume and flow else mean_of(known)
     frequency = np.geomspace(0.03, 100, 400) / tau
     if angular_frequency is not None:
         frequency = np.asarray(angular_frequency, dtype=float)
-    transfer, slopes = transfer_with_slopes(network, values, 1j * frequency.ravel())
+    (transfer,), (slopes,) = transfer_with_slopes(network, values[None], 1j * frequency.ravel())
     along = (slopes * np.exp(-1j * np.angle(transfer))).real.T.reshape(*frequency.shape, len(values))
     passed = _bands(model, np.abs(transfer).reshape(frequency.shape), along)
     return Attenuation(frequency, passed, 1 / np.hypot(1, frequency * tau))

@@ -96,6 +96,7 @@ class _Walk:
         self.stride = min(self.target * reported, 0.1 * float(errors.reported.scales @ gradient)) or 1e-12
 
     def profile(self) -> Profile:
+        self._held_at(self.estimate.value, self.polisher.values(self.best))  # the fit may have stopped short
         (low, open_below), (high, open_above) = self._end(-1), self._end(1)
         values, deviations = np.array(sorted(self.points.items())).T
         return Profile(low, high, (open_below, open_above), values, deviations)

@@ -82,7 +82,7 @@ def _draw_and_refit(
     misfit = objective.projection.misfit
     rng, readings = np.random.default_rng(seed), np.tile(fitted, (batch_size(count), 1))
     for rows, noise in noises:
-        readings[:count, rows] += noise.draw(rng, count).T / misfit.root_weights[rows]
+        readings[:count, rows] += noise.draw(rng, count) / misfit.root_weights[rows]
     return np.asarray(_refit(objective, start, sharded(readings)))[:count]
 
 

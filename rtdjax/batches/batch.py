@@ -1,7 +1,6 @@
 """`fit_many`: one model for each of many records."""
 
-import dataclasses
-import inspect
+import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -15,17 +14,18 @@ from rtdjax.data.output import FilePath, csv_text, write_text
 from rtdjax.data.record import Record
 from rtdjax.data.saved import FORMAT
 from rtdjax.errors import InputError, check_choice, unknown
-from rtdjax.fitting.fit import fit
+from rtdjax.fitting.fit import DEFAULTS, recorded_options
 from rtdjax.fitting.result import Fit
 from rtdjax.models.base import Model
 from rtdjax.models.expression import as_model
-from rtdjax.search.rounds import Progress, Settings
+from rtdjax.search.rounds import Progress
 from rtdjax.uncertainty.covariance import NOISE_MODELS
 
 # So many records or readings are in memory at once, and so many in one task.
 _WINDOW = 4096, 2**21
 _TASK = 256, 2**17
-_FINISHED_AT_ONCE = 4
+# A record and its place in the batch.
+_Placed = tuple[int, Record]
 
 
 class Batch(Sequence[Fit]):
@@ -90,11 +90,11 @@ class Batch(Sequence[Fit]):
 
     def to_dict(self) -> dict[str, Any]:
         """Under "results", for each record its "file" and either its fit or an "error"."""
-        for place, entry in enumerate(self._entries):
-            if not entry.keys() & {"fit", "error"}:
-                self._entries[place] = self._job.finished(
-                    _record_of(self._sources[place], self._reading), entry
-                )
+        plain = (place for place, entry in enumerate(self._entries) if not entry.keys() & {"fit", "error"})
+        records = ((place, _record_of(self._sources[place], self._reading)) for place in plain)
+        for part, found in _fitted(self._job, records, diagnose=True):
+            for (place, _), entry in zip(part, found, strict=True):
+                self._entries[place] = entry
         rows = zip(self.names, self._entries, strict=True)
         return {
             "format": FORMAT,
@@ -160,7 +160,7 @@ def fit_many(
     sources, reading, journal = list(records), reading or {}, None if resume is None else Journal(resume)
     entries: list[Any] = [None] * len(sources)
 
-    def readable() -> Iterator[tuple[int, Record]]:
+    def readable() -> Iterator[_Placed]:
         for place, source in enumerate(sources):
             try:
                 record = _record_of(source, reading)
@@ -171,36 +171,31 @@ def fit_many(
             if entries[place] is None:
                 yield place, record
 
-    def keep(part: list[tuple[int, Record]], found: list[Any]) -> None:
-        for (place, _), entry in zip(part, found, strict=True):
-            entries[place] = entry
-        if journal is not None:
-            journal.add({job.key(record): entries[place] for place, record in part})
-        if progress is not None:
-            done = sum(entry is not None for entry in entries)
-            progress(done / len(entries), f"{done} of {len(entries)} records")
-
     with connected(cluster) as client:
-        for window in _portions(readable(), *_WINDOW):
-            parts, left = list(_portions(sorted(window, key=lambda pair: len(pair[1])), *_TASK)), []
-            tasks = [(job, [record for _, record in part]) for part in parts]
-            for part, found in zip(parts, run_tasks(Job.searched, tasks, client), strict=True):
-                pairs = list(zip(part, found, strict=True))
-                left += [pair for pair in pairs if diagnose or pair[1] is None]
-                if done := [pair for pair in pairs if not diagnose and pair[1] is not None]:
-                    keep(*map(list, zip(*done, strict=True)))  # type: ignore
-            shares = [
-                left[first : first + _FINISHED_AT_ONCE] for first in range(0, len(left), _FINISHED_AT_ONCE)
-            ]
-            for share, found in zip(
-                shares, run_tasks(_finish, [(job, share) for share in shares], client), strict=True
-            ):
-                keep([pair for pair, _ in share], found)
+        for part, found in _fitted(job, readable(), diagnose, client):
+            for (place, _), entry in zip(part, found, strict=True):
+                entries[place] = entry
+            if journal is not None:
+                journal.add({job.key(record): entries[place] for place, record in part})
+            if progress is not None:
+                done = sum(entry is not None for entry in entries)
+                progress(done / len(entries), f"{done} of {len(entries)} records")
     return Batch(job, sources, reading, entries)
 
 
-def _finish(job: Job, share: list[tuple[tuple[int, Record], Entry | None]]) -> list[Entry]:
-    return [job.finished(record, entry) for (_, record), entry in share]
+def _fitted(
+    job: Job, records: Iterable[_Placed], diagnose: bool, client: Any = None
+) -> Iterator[tuple[list[_Placed], list[Entry]]]:
+    """Some records at a time with their entries, as they are finished."""
+    for window in _portions(records, *_WINDOW):
+        parts, left = list(_portions(sorted(window, key=lambda pair: len(pair[1])), *_TASK)), []
+        tasks = [(job, [record for _, record in part], diagnose) for part in parts]
+        for part, found in zip(parts, run_tasks(Job.together, tasks, client), strict=True):
+            left += [pair for pair, entry in zip(part, found, strict=True) if entry is None]
+            if any(found):
+                yield list(itertools.compress(part, found)), list(filter(None, found))
+        alone = run_tasks(Job.alone, [(job, record) for _, record in left], client)
+        yield from (([pair], [entry]) for pair, entry in zip(left, alone, strict=True))
 
 
 def _record_of(source: Any, reading: Mapping[str, Any]) -> Record:
@@ -211,9 +206,7 @@ def _record_of(source: Any, reading: Mapping[str, Any]) -> Record:
     return read(source, **reading)
 
 
-def _portions(
-    records: Iterable[tuple[int, Record]], most: int, most_readings: int
-) -> Iterator[list[tuple[int, Record]]]:
+def _portions(records: Iterable[_Placed], most: int, most_readings: int) -> Iterator[list[_Placed]]:
     portion, readings = [], 0
     for pair in records:
         portion.append(pair)
@@ -227,18 +220,11 @@ def _portions(
 
 def _checked(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     """The options that are not at their defaults. A mistake in them is not the fault of any record."""
-    defaults = {
-        name: own.default
-        for name, own in inspect.signature(fit).parameters.items()
-        if own.kind == own.KEYWORD_ONLY
-    }
-    valid = [name for name in defaults if name not in ("weights", "separate", "progress")]
+    valid = [name for name in DEFAULTS if name not in ("weights", "separate", "progress")]
     for name in options:
         check_choice("option", name, valid)
-    options = {name: value for name, value in options.items() if value not in (defaults[name], None, {}, [])}
-    Settings(
-        **{field.name: options[field.name] for field in dataclasses.fields(Settings) if field.name in options}
-    )
+    options = {name: value for name, value in options.items() if value not in (DEFAULTS[name], None, {}, [])}
+    recorded_options(DEFAULTS | options)  # checks the settings of the search
     check_choice("noise model", options.get("noise", "auto"), NOISE_MODELS)
     if model is not None and "tie" not in options:
         names = [*as_model(model).parameters, "gain", "baseline"]

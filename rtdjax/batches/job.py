@@ -1,39 +1,29 @@
-"""The share of a batch that one thread or worker does: read, search together, finish one by one."""
+"""What a thread or worker does with its share of a batch: fit records together, or one alone."""
 
 import dataclasses
 import functools
 import hashlib
+import itertools
 import json
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from rtdjax.batches.stack_search import search_stack
-from rtdjax.batches.stacking import (
-    Stack,
-    layout_of,
-    pulse_stack,
-    short_pulse_key,
-    single_stack,
-    stacked,
-    suits_short_pulses,
-)
+from rtdjax.batches.stack_search import optima_of, search_stack
+from rtdjax.batches.stacking import stacks_of
 from rtdjax.data.record import Record
 from rtdjax.errors import InputError
-from rtdjax.fitting.fit import fit
+from rtdjax.fitting.fit import DEFAULTS, conclude_together, fit, recorded_options
 from rtdjax.fitting.ranking import compare
 from rtdjax.fitting.result import Fit
+from rtdjax.fitting.storage import from_dict
 from rtdjax.models.base import Model
 from rtdjax.models.parameters import taking
 from rtdjax.version import __version__
 
 # "values", "errors", "sum_of_squares", "converged" and "alone", with "fit" once diagnosed; or else "error".
 Entry = dict[str, Any]
-# For fewer records of one shape, compiling the vectorised search costs more than it saves.
-FEWEST_TOGETHER = 8
-_DEFAULTS = {"fix": {}, "bounds": {}, "order": (), "seed": 0, "search": "de", "reference_flow": None}
-# Other options than these change the search, and need single fits.
-_AFTERWARDS = {"noise", "mass"}
+# Any other option needs single fits.
+_SHARED_OPTIONS = {"fix", "bounds", "order", "seed", "search", "reference_flow", "noise", "mass"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,80 +51,72 @@ class Job:
         )
         return hashlib.sha256(self._signature + f"{record.fingerprint()}{test}".encode()).hexdigest()
 
-    def whole_fit(self, record: Record, entry: Entry | None = None) -> Fit:
-        """From where the vectorised search ended, if it settled the record."""
-        if self.model is None:
-            return compare(record, **self.options).best
-        if entry is None or entry["alone"]:
-            return fit(self.model, record, **self.options)
-        found = fit(taking(self.model, entry["values"]), record, **{**self.options, "search": "none"})
-        return dataclasses.replace(
-            found, options=found.options | {"search": self.options.get("search", "de")}
-        )
-
-    def finished(self, record: Record, entry: Entry | None) -> Entry:
-        try:
-            result = self.whole_fit(record, entry)
-        except InputError as error:
-            return {"error": str(error)}
-        return {
-            "values": result.values,
-            "errors": result.standard_errors("gauss_newton"),
-            "sum_of_squares": result.sum_of_squares,
-            "converged": result.converged,
-            "alone": entry is None or entry["alone"],
-            "fit": result.to_dict(),
-        }
-
-    def searched(self, records: list[Record]) -> list[Entry | None]:
+    def together(self, records: list[Record], diagnose: bool) -> list[Entry | None]:
         """None for each record that the vectorised search leaves to a single fit."""
         entries: list[Entry | None] = [None] * len(records)
-        options = _DEFAULTS | dict(self.options)
+        arguments = DEFAULTS | dict(self.options)
+        options = recorded_options(arguments)
         if (
             self.model is None
-            or options.keys() - _AFTERWARDS > _DEFAULTS.keys()
+            or self.options.keys() - _SHARED_OPTIONS
             or options["search"] not in ("de", "none")
         ):
             return entries
-        for places, stack in self._stacks(self.model, records, options):
-            unknowns = stack.problem.in_solving_order
+        if not self.model.parameters.keys() - options["fix"].keys():
+            return entries
+        for stack in stacks_of(self.model, records, arguments | options):
             found = search_stack(stack, options["search"] == "de", options["seed"])
-            names, free = [u.name for u in unknowns], [not u.is_fixed for u in unknowns]
-            for place, values, errors, total, settled in zip(
-                places, *(own.tolist() for own in found), strict=True
-            ):
-                if settled:
-                    entries[place] = {
-                        "values": dict(zip(names, values, strict=True)),
-                        "errors": {
-                            name: own for name, own, varies in zip(names, errors, free, strict=True) if varies
-                        },
-                        "sum_of_squares": total,
-                        "converged": True,
-                        "alone": False,
-                    }
+            settled = functools.partial(itertools.compress, selectors=found.settled)
+            if diagnose and found.settled.any():
+                problems, optima = list(settled(stack.problems)), list(settled(optima_of(stack, found)))
+                done = [_entry_of(one, alone=False) for one in conclude_together(problems, optima, options)]
+            else:
+                unknowns = stack.first.in_solving_order
+                names, free = [u.name for u in unknowns], [u.name for u in unknowns if not u.is_fixed]
+                rows = zip(
+                    found.values.tolist(), found.errors.tolist(), found.sum_of_squares.tolist(), strict=True
+                )
+                done = [
+                    _entry(dict(zip(names, values, strict=True)), dict(zip(free, errors, strict=True)), total)
+                    for values, errors, total in settled(rows)
+                ]
+            for place, entry in zip(settled(stack.places), done, strict=True):
+                entries[place] = entry
         return entries
 
-    @staticmethod
-    def _stacks(
-        model: Model, records: list[Record], options: dict[str, Any]
-    ) -> Iterator[tuple[list[int], Stack]]:
-        if not model.parameters.keys() - options["fix"].keys() or len(records) < FEWEST_TOGETHER:
-            return
-        pulses: dict[Any, list[int]] = defaultdict(list)
-        others: dict[Hashable, dict[int, Stack]] = defaultdict(dict)
-        plain = suits_short_pulses(model) and options["reference_flow"] is None
-        for place, record in enumerate(records):
-            if plain and (key := short_pulse_key(record)) is not None:
-                pulses[key].append(place)
-                continue
-            try:
-                stack = single_stack(model, record, options)
-            except InputError:  # the single fit reports it
-                continue
-            others[layout_of(stack[1:])][place] = stack
-        for key, places in pulses.items():
-            yield places, pulse_stack(model, [records[place] for place in places], key, options)
-        for group in others.values():
-            if len(stacks := list(group.values())) >= FEWEST_TOGETHER:
-                yield list(group), Stack(stacks[0].problem, *stacked([one[1:] for one in stacks]))
+    def alone(self, record: Record) -> Entry:
+        try:
+            if self.model is None:
+                return _entry_of(compare(record, **self.options).best, alone=True)
+            return _entry_of(fit(self.model, record, **self.options), alone=True)
+        except InputError as error:
+            return {"error": str(error)}
+
+    def whole_fit(self, record: Record, entry: Entry) -> Fit:
+        """From where the record's search ended, without searching again."""
+        local = {**self.options, "search": "none"}
+        if self.model is None:
+            found = compare(record, [entry["fit"]["model"]], **local).best
+        else:
+            found = fit(taking(self.model, entry["values"]), record, **local)
+        search = recorded_options(DEFAULTS | dict(self.options))["search"]
+        found = dataclasses.replace(found, options=found.options | {"search": search})
+        if not entry["alone"]:
+            return found
+        searched = from_dict(entry["fit"], self.model)  # only the search could know of rival optima
+        return dataclasses.replace(found, parameters=searched.parameters, warnings=searched.warnings)
+
+
+def _entry(values: dict[str, float], errors: dict[str, float], sum_of_squares: float) -> Entry:
+    return {
+        "values": values,
+        "errors": errors,
+        "sum_of_squares": sum_of_squares,
+        "converged": True,
+        "alone": False,
+    }
+
+
+def _entry_of(result: Fit, alone: bool) -> Entry:
+    entry = _entry(result.values, result.standard_errors("gauss_newton"), result.sum_of_squares)
+    return entry | {"converged": result.converged, "alone": alone, "fit": result.to_dict()}

@@ -1,6 +1,7 @@
 """The global search and its refinement for a stack of records, as one program on all devices."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,100 +9,133 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rtdjax.batches.stacking import Stack
+from rtdjax.batches.stacking import Arrays, Stack
 from rtdjax.data.signals import whiteness
 from rtdjax.numerics.devices import batch_size, sharded
 from rtdjax.numerics.program import program
-from rtdjax.problems.curvature import linearise
+from rtdjax.problems.curvature import Curvature, linearise
 from rtdjax.problems.objective import Objective
 from rtdjax.search.descent import BOLD, TOLERANCE, descend
 from rtdjax.search.evolution import Draws, draws_for, search_islands
-from rtdjax.search.polish import ON_FACE, PERFECT
+from rtdjax.search.polish import ON_FACE, PERFECT, Candidate, Optimum
 from rtdjax.search.rounds import ENOUGH_READINGS, GENERATIONS_PER_PARAMETER, SAME_VALLEY, WHITE
 
-_READINGS_AT_ONCE = 2**14
-_ROUGH_STEPS = 12
-_STEPS = 40
+# So many readings fit into the processor's cache.
+_READINGS_AT_ONCE, _MOST_RECORDS = 2**14, 64
+# All records wait for the slowest, and one that needs more steps is left to a single fit.
+_ROUGH_STEPS, _STEPS = 12, 40
+# A valley within this many variances of the best fits as well.
+_AS_GOOD = 4
 
 
 class Found(NamedTuple):
     """By record. One that is not `settled` needs the whole search, or the diagnosis, of a single fit."""
 
+    unit: np.ndarray
+    cost: np.ndarray
     values: np.ndarray
     errors: np.ndarray
     sum_of_squares: np.ndarray
     settled: np.ndarray
 
 
+class _Outcome(NamedTuple):
+    unit: Any
+    cost: Any
+    gain: Any
+    values: Any
+    # As `Linearised.products`, unscaled.
+    products: Any
+    lag_one: Any
+    peakedness: Any
+    valleys: Any
+    valley_costs: Any
+
+
 def search_stack(stack: Stack, globally: bool, seed: int) -> Found:
-    """In pieces of one size, so that a record's result does not depend on its company."""
-    problem, count = stack.problem, len(stack.population)
-    size = batch_size(min(_READINGS_AT_ONCE // len(problem.misfit.readings), 64))
-    draws, own = None, (stack.exact, None, stack.population)
+    problem, (islands, _, searched), draws = stack.first, stack.arrays.population.shape[1:], None
     if globally:
-        islands, _, searched = stack.population.shape[1:]
         draws = draws_for(
             islands, searched, GENERATIONS_PER_PARAMETER * searched, np.random.default_rng(seed)
         )
-        own = (stack.exact, stack.rough, stack.population)
-    pieces = []
-    for first in range(0, count, size):
-        rows = np.minimum(first + np.arange(size), count - 1)
-        pieces.append(_search_each(*sharded(jax.tree.map(lambda leaf, rows=rows: leaf[rows], own)), draws))
-    unit, cost, gain, values, normal, total, lag_one, fourth, ends, costs = (
-        np.concatenate(part)[:count] for part in zip(*pieces, strict=True)
-    )
+    end = _Outcome(*_in_pieces(stack, functools.partial(_search_each, draws), stack.arrays))
+    readings = np.sum(stack.arrays.exact.projection.misfit.root_weights > 0, axis=1)
+    free, total = np.flatnonzero([not u.is_fixed for u in problem.in_solving_order]), end.products[:, -1, -1]
 
-    free = np.array([not u.is_fixed for u in problem.in_solving_order])
-    readings, moving = np.sum(stack.exact.projection.misfit.root_weights > 0, axis=1), free[: unit.shape[1]]  # type: ignore
-    normal = np.nan_to_num(normal[:, free][:, :, free], posinf=0, neginf=0)
+    normal = np.nan_to_num(end.products[:, free][:, :, free], posinf=0, neginf=0)
     sizes = np.sqrt(np.einsum("rii->ri", normal)) + 1e-150
     strengths, directions = np.linalg.eigh(normal / sizes[:, :, None] / sizes[:, None, :])
     variances = np.einsum("rij,rj->ri", directions**2, 1 / np.maximum(strengths, 1e-14)) / sizes**2
-    errors = np.zeros(values.shape)
-    errors[:, free] = np.sqrt(variances * (total / np.maximum(readings - free.sum(), 1))[:, None])
+    errors = np.sqrt(variances * (total / np.maximum(readings - len(free), 1))[:, None])
 
-    settled = np.isfinite(cost) & (gain <= 1e-8 * cost + PERFECT) & (strengths[:, 0] > 1e-10)
-    settled &= np.all(np.minimum(unit, 1 - unit)[:, moving] > ON_FACE, axis=1) & (readings > free.sum())
-    has_fronts = any(u.front_scale and not u.is_fixed for u in problem.searched)
+    moving, has_fronts = free[free < searched], problem.fronts.moving.any()
+    settled = np.isfinite(end.cost) & (end.gain <= 1e-8 * end.cost + PERFECT) & (strengths[:, 0] > 1e-10)
+    settled &= np.all(np.minimum(end.unit, 1 - end.unit)[:, moving] > ON_FACE, axis=1) & (
+        readings > len(free)
+    )
     if globally:
-        as_good = costs <= costs.min(axis=1, keepdims=True) * (1 + 4 / readings[:, None]) + PERFECT
-        same = np.abs(ends - unit[:, None])[..., moving].max(axis=2) < SAME_VALLEY
-        is_noise = (cost < PERFECT) | (
-            (readings >= ENOUGH_READINGS) & (whiteness(readings, lag_one, fourth * readings) < WHITE)
-        )
-        settled &= ~np.any(as_good & ~same, axis=1) & (
-            is_noise | ((same.mean(axis=1) >= 0.5) & (not has_fronts))
-        )
-    return Found(values, errors, total, settled & (not (has_fronts and problem.jumps)))
+        least = end.valley_costs.min(axis=1, keepdims=True)
+        as_good = end.valley_costs <= least * (1 + _AS_GOOD / readings[:, None]) + PERFECT
+        same = np.abs(end.valleys - end.unit[:, None])[..., moving].max(axis=2) < SAME_VALLEY
+        is_white = whiteness(readings, end.lag_one, end.peakedness * readings) < WHITE
+        is_noise = (end.cost < PERFECT) | (is_white & (readings >= ENOUGH_READINGS))
+        most_agree = (same.mean(axis=1) >= 0.5) & (not has_fronts)
+        settled &= ~np.any(as_good & ~same, axis=1) & (is_noise | most_agree)
+    return Found(
+        end.unit, end.cost, end.values, errors, total, settled & (not (has_fronts and problem.jumps))
+    )
+
+
+def optima_of(stack: Stack, found: Found) -> list[Optimum]:
+    derivatives = _in_pieces(stack, _derivatives_of_each, (stack.arrays.exact, found.values))
+    return [
+        Optimum(Candidate(unit, float(cost)), Curvature(*local), True)
+        for unit, cost, *local in zip(found.unit, found.cost, found.values, *derivatives, strict=True)
+    ]
+
+
+def _in_pieces(stack: Stack, function: Callable[[Any], Any], arguments: Any) -> list[np.ndarray]:
+    """All of one size, so that a record's result does not depend on its company."""
+    size = batch_size(min(_READINGS_AT_ONCE // len(stack.first.misfit.readings), _MOST_RECORDS))
+    count, pieces = len(stack.places), []
+    for first in range(0, count, size):
+        rows = np.minimum(first + np.arange(size), count - 1)
+        pieces.append(function(sharded(jax.tree.map(lambda leaf, rows=rows: leaf[rows], arguments))))
+    return [np.concatenate(part)[:count] for part in zip(*pieces, strict=True)]
 
 
 @program
-def _search_each(exact: Objective, rough: Objective | None, population: Array, draws: Draws | None) -> Any:
-    return jax.vmap(functools.partial(_search_one, draws=draws))(exact, rough, population)
+def _search_each(draws: Draws | None, arrays: Arrays) -> _Outcome:
+    def search(exact: Objective, rough: Objective | None, population: Array) -> _Outcome:
+        valleys, costs = population[:, 0], jnp.zeros(1)
+        if draws is not None:
+            starts = valleys.at[1::2].set(jnp.nan)
+            valleys, costs, *_ = search_islands(rough or exact, population, draws, starts, _ROUGH_STEPS)
+        end = descend(exact, valleys[None, costs.argmin()], _STEPS, BOLD, tolerance=TOLERANCE)
+        (unit,), (cost,), (gain,) = end.unit, end.cost, end.gain * jnp.maximum(end.damping, 1)
+        searched = exact.space.values(end.unit)
+        local = linearise(exact.projection, *exact.stage.with_slopes(searched))
+        shares = local.rows[0, -1] / jnp.sqrt(cost)
+        values, products = jnp.append(searched, local.linear), local.products[0] / exact.projection.scale**2
+        pattern = shares[1:] @ shares[:-1], jnp.sum(shares**4)
+        return _Outcome(unit, cost, gain, values, products, *pattern, valleys, costs)
+
+    return jax.vmap(search)(*arrays)
 
 
-def _search_one(exact: Objective, rough: Objective | None, population: Array, draws: Draws | None) -> Any:
-    ends, costs, cheap = population[:, 0], jnp.zeros(1), rough or exact
-    if draws is not None:
-        starts = ends.at[1::2].set(jnp.nan)
-        ends, costs, *_ = search_islands(cheap, population, draws, starts, _ROUGH_STEPS)
-    end = descend(exact, ends[None, costs.argmin()], _STEPS, BOLD, tolerance=TOLERANCE)
-    unit, cost, gain = end.unit[0], end.cost[0], end.gain[0] * jnp.maximum(end.damping[0], 1)
-    searched = exact.space.values(unit)
-    local = linearise(exact.projection, *exact.stage.with_slopes(searched[None]))
-    values, rows = jnp.append(searched, local.linear[0]), local.rows[0] / exact.projection.scale
-    residuals, jacobian = rows[-1], rows[:-1].T
-    total = residuals @ residuals
-    return (
-        unit,
-        cost,
-        gain,
-        values,
-        jacobian.T @ jacobian,
-        total,
-        residuals[1:] @ residuals[:-1] / total,
-        jnp.sum((residuals**2 / total) ** 2),
-        ends,
-        costs,
-    )
+@program
+def _derivatives_of_each(arguments: tuple[Objective, Array]) -> tuple[Array, Array, Array]:
+    """The residuals, their Jacobian, and the Hessian of their sum of squares."""
+
+    def derivatives(exact: Objective, values: Array) -> tuple[Array, Array, Array]:
+        def misfit(own: Array) -> tuple[Array, Array]:
+            return (exact.projection.misfit((own[: exact.stage.width],), own[exact.stage.width :]),) * 2
+
+        def gradient(own: Array) -> tuple[Array, tuple[Array, Array]]:
+            jacobian, residuals = jax.jacfwd(misfit, has_aux=True)(own)
+            return 2 * residuals @ jacobian, (residuals, jacobian)
+
+        hessian, first = jax.jacfwd(gradient, has_aux=True)(values)
+        return *first, hessian
+
+    return jax.vmap(derivatives)(*arguments)

@@ -1,7 +1,9 @@
 """The problems of many records as one, with a leading axis over the records."""
 
+import contextlib
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,44 +12,68 @@ import numpy as np
 
 from rtdjax.data.record import Record
 from rtdjax.data.signals import guess_input
+from rtdjax.errors import InputError
 from rtdjax.models.base import Model, has_closed_form
-from rtdjax.numerics.arrays import padded_size
+from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE
 from rtdjax.problems.first_guesses import first_guesses, outline_of_pulses
 from rtdjax.problems.objective import Objective
 from rtdjax.problems.posing import ready_to_search
 from rtdjax.problems.problem import FLAT_COST, Look, Problem
-from rtdjax.problems.tracer_problem import tracer_problem
+from rtdjax.problems.tracer_problem import on_like_record, tracer_problem
 from rtdjax.search.rounds import first_population, islands_for
 
+# For fewer records than this, compiling the vectorised search costs more than it saves.
+_FEWEST_TOGETHER = 8
 # Up to this many evaluations of a closed form, the exact model is as quick as the screen.
 _SHORT = 512
 
 
-class Stack(NamedTuple):
-    """`problem` is that of one of the records. The first member of each population is its best guess."""
+class Arrays(NamedTuple):
+    """What the search takes. The first member of a population is its best guess."""
 
-    problem: Problem
     exact: Objective
     rough: Objective | None
     population: np.ndarray
 
 
-def stacked(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+class Stack(NamedTuple):
+    """The records at `places`. Each has the parameters of `first`; their `problems` may be made on demand."""
+
+    places: list[int]
+    first: Problem
+    problems: Iterable[Problem]
+    arrays: Arrays
 
 
-def layout_of(tree: Any) -> Hashable:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(np.shape, leaves))
+def stacks_of(model: Model, records: Sequence[Record], options: Mapping[str, Any]) -> Iterator[Stack]:
+    """For all the arguments of `fit`. Leaves out records that are bad or unlike the rest."""
+    if len(records) < _FEWEST_TOGETHER:
+        return
+    pulses, others = defaultdict(list), defaultdict(dict)
+    is_plain = options["reference_flow"] is None and options["mass"] is None and _has_closed_form(model)
+    for place, record in enumerate(records):
+        if is_plain and (key := _short_pulse_key(record)) is not None:
+            pulses[key].append(place)
+            continue
+        with contextlib.suppress(InputError):  # the single fit reports it
+            problem = _problem(model, record, options)
+            exact, rough = (
+                problem.objective(own, in_stages=False) for own in (None, problem.rough(Look.FIRST))
+            )
+            arrays = Arrays(exact, rough, _population(problem, exact, problem.guesses, options))
+            leaves, structure = jax.tree.flatten(arrays)
+            others[structure, tuple(map(np.shape, leaves))][place] = problem, arrays
+    for key, places in pulses.items():
+        yield _pulse_stack(model, places, [records[place] for place in places], *key, options)
+    for group in others.values():
+        if len(group) >= _FEWEST_TOGETHER:
+            problems, arrays = zip(*group.values(), strict=True)
+            yield Stack(list(group), problems[0], problems, jax.tree.map(lambda *own: np.stack(own), *arrays))
 
 
-def single_stack(model: Model, record: Record, options: Mapping[str, Any]) -> Stack:
-    """Without the leading axis; those with the same layout can be `stacked`."""
-    problem = ready_to_search(tracer_problem(model, record, options["reference_flow"]), options)
-    exact = problem.objective(in_stages=False)
-    rough = problem.objective(problem.rough(Look.FIRST), in_stages=False)
-    return Stack(problem, exact, rough, _population(problem, exact, problem.guesses, options))
+def _problem(model: Model, record: Record, options: Mapping[str, Any]) -> Any:
+    return ready_to_search(tracer_problem(model, record, options["reference_flow"], options["mass"]), options)
 
 
 def _population(problem: Problem, exact: Objective, guesses: Any, options: Mapping[str, Any]) -> np.ndarray:
@@ -55,7 +81,12 @@ def _population(problem: Problem, exact: Objective, guesses: Any, options: Mappi
     return first_population(problem, exact.space, guesses, np.random.default_rng(options["seed"]), islands)
 
 
-def short_pulse_key(record: Record) -> tuple[int, float] | None:
+@functools.lru_cache(maxsize=8)
+def _has_closed_form(model: Model) -> bool:
+    return has_closed_form(model, (SPIKE,))
+
+
+def _short_pulse_key(record: Record) -> tuple[int, float] | None:
     """Short, plain pulse records of like length and duration share a key, and with it their bounds.
 
     Posing each on its own would take longer than fitting it.
@@ -67,31 +98,22 @@ def short_pulse_key(record: Record) -> tuple[int, float] | None:
     if not (outlet.max() > outlet.min() and time[-1] > time[-2] > time[-3] > 0):
         return None
     is_pulse = (record.input or guess_input(time, outlet)[0]) == "pulse"
-    return (size, float(np.ceil(np.log2(time[-1])))) if is_pulse else None
+    return (size, float(2 ** np.ceil(np.log2(time[-1])))) if is_pulse else None
 
 
-@functools.lru_cache(maxsize=8)
-def suits_short_pulses(model: Model) -> bool:
-    return has_closed_form(model, (SPIKE,))
-
-
-def pulse_stack(
-    model: Model, records: Sequence[Record], key: tuple[int, float], options: Mapping[str, Any]
+def _pulse_stack(
+    model: Model, places: list[int], records: list[Record], size: int, end: float, options: Mapping[str, Any]
 ) -> Stack:
-    size, count = key[0], len(records)
-    typical = np.linspace(0, 2 ** key[1], size)
-    template = single_stack(
-        model, Record(typical, typical * np.exp(-8 * typical / typical[-1]), input="pulse"), options
-    )
-    time, readings, roots = np.zeros((3, count, size))
-    for row, record in enumerate(records):
-        own = len(record.time)
-        time[row, :own], time[row, own:] = record.time, record.time[-1]
-        readings[row, :own], roots[row, :own] = record.outlet, 1
-    centred = roots * (readings - readings.sum(axis=1, keepdims=True) / roots.sum(axis=1, keepdims=True))
+    even = np.linspace(0, end, size)
+    template = _problem(model, Record(even, even * np.exp(-8 * even / end), input="pulse"), options)
+    time = np.array([pad(record.time, size, repeat=True) for record in records])
+    readings = np.array([pad(record.outlet, size) for record in records])
+    counts = np.array([[len(record)] for record in records])
+    present = np.arange(size) < counts
+    spreads = np.sum(present * (readings - readings.sum(axis=1, keepdims=True) / counts) ** 2, axis=1)
 
-    def own_parts(objective: Objective) -> tuple:
-        misfit: Any = objective.projection.misfit
+    def own_parts(objective: Any) -> tuple:
+        misfit = objective.projection.misfit
         return (
             misfit.predictor.predictor.plan.time,
             misfit.readings,
@@ -99,10 +121,11 @@ def pulse_stack(
             objective.projection.scale,
         )
 
-    repeated = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), template.exact)
-    scales = np.sqrt(FLAT_COST / np.sum(centred**2, axis=1))
-    exact = eqx.tree_at(own_parts, repeated, (time, readings, roots, scales))
-    guesses = functools.partial(first_guesses, model, outline_of_pulses(time, readings, roots > 0))
+    objective = template.objective(in_stages=False)
+    repeated = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(records), *np.shape(leaf))), objective)
+    exact = eqx.tree_at(own_parts, repeated, (time, readings, 1.0 * present, np.sqrt(FLAT_COST / spreads)))
+    guesses = functools.partial(first_guesses, model, outline_of_pulses(time, readings, present))
+    problems = (on_like_record(template, record) for record in records)
     return Stack(
-        template.problem, exact, None, _population(template.problem, template.exact, guesses, options)
+        places, template, problems, Arrays(exact, None, _population(template, objective, guesses, options))
     )

@@ -13,15 +13,17 @@ FORMAT = 1
 
 def strict(value: Any) -> Any:
     """Plain Python values only, with None for numbers that JSON cannot hold."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
     if isinstance(value, dict):
         return {str(key): strict(item) for key, item in value.items()}
     if hasattr(value, "_asdict"):
         return strict(value._asdict())
     if hasattr(value, "tolist"):
         return strict(value.tolist())
-    if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return [strict(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def to_json(value: dict[str, Any]) -> str:

@@ -8,17 +8,23 @@ HOLDS = ("zero", "linear")
 INPUTS = ("pulse", "step", "washout")
 
 
+def median(values: np.ndarray) -> float:
+    """Of values without NaN. On a short record NumPy's own takes ten times as long."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+
+
 def usual_spacing(time: np.ndarray) -> float:
     """The median gap between distinct times; zero if there is none."""
-    gaps = np.diff(time)
-    return float(np.median(gaps[gaps > 0])) if np.any(gaps > 0) else 0.0
+    gaps = time[1:] - time[:-1]
+    return median(gaps[gaps > 0]) if np.any(gaps > 0) else 0.0
 
 
 def noise_level(values: np.ndarray) -> float:
     """The scatter from sample to sample, unmoved by the signal's few large changes."""
     if len(values) < 8:
         return 0.0
-    return float(1.4826 * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6))
+    return float(1.4826 * median(np.abs(np.diff(values, 2))) / np.sqrt(6))
 
 
 def lag_one_of(residuals: np.ndarray) -> float:
@@ -46,9 +52,9 @@ def end_levels(values: np.ndarray) -> tuple[float, float]:
     count, band = end_count(values), 4 * noise_level(values)
 
     def level(edge: np.ndarray) -> float:
-        first = np.median(edge[:3]) if np.ptp(edge[:3]) <= 2 * band else edge[0]
+        first = median(edge[:3]) if np.ptp(edge[:3]) <= 2 * band else edge[0]
         left = np.abs(edge - first) > band
-        return float(np.mean(edge[: np.argmax(left)]) if left[1:].any() and not left[0] else np.median(edge))
+        return float(np.mean(edge[: np.argmax(left)]) if left[1:].any() and not left[0] else median(edge))
 
     return level(values[:count]), level(values[::-1][:count])
 

@@ -19,7 +19,7 @@ from rtdjax.search.rounds import Progress, Settings
 from rtdjax.search.rounds import search as global_search
 from rtdjax.simulation.engines import Diffrax, as_engine
 from rtdjax.uncertainty.assessment import Assessment, assess
-from rtdjax.uncertainty.covariance import NOISE_MODELS
+from rtdjax.uncertainty.covariance import NOISE_MODELS, estimate_errors
 from rtdjax.uncertainty.diagnosis import diagnose, listed, noise_sentence
 from rtdjax.version import __version__
 
@@ -96,13 +96,7 @@ def fit(
         "level": level,
     }
     problem, fixed = make_problem(model, record, dict(fix or {}), separate, tie, **given)
-    options = dataclasses.asdict(settings) | {
-        "fix": fixed,
-        "bounds": dict(bounds or {}),
-        "order": list(order),
-    }
-    options |= {"engine": "auto" if chosen is None else "diffrax", "noise": noise, "mass": mass}
-    options |= {"loss": loss, "loss_scale": loss_scale, "level": level}
+    options = recorded_options(locals() | {"fix": fixed})
 
     def optimise(problem: Problem) -> tuple[Polisher, Optimum | None]:
         polisher = Polisher(ready_to_search(problem, options), refine, max_steps)
@@ -135,6 +129,21 @@ def fit(
     return conclude(polisher, optimum, options)
 
 
+DEFAULTS: dict[str, Any] = dict(fit.__kwdefaults__ or {})
+
+
+def recorded_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those arguments of `fit` that a result keeps, as plain values."""
+    settings = Settings(**{field.name: arguments[field.name] for field in dataclasses.fields(Settings)})
+    return dataclasses.asdict(settings) | {
+        "fix": dict(arguments["fix"] or {}),
+        "bounds": dict(arguments["bounds"] or {}),
+        "order": list(arguments["order"] or ()),
+        "engine": "auto" if arguments["engine"] == "auto" else "diffrax",
+        **{name: arguments[name] for name in ("noise", "mass", "loss", "loss_scale", "level")},
+    }
+
+
 def _values_at(polisher: Polisher, optimum: Optimum) -> dict[str, float]:
     names = (u.name for u in polisher.problem.in_solving_order)
     return dict(zip(names, optimum.curvature.values, strict=True))
@@ -142,20 +151,33 @@ def _values_at(polisher: Polisher, optimum: Optimum) -> dict[str, float]:
 
 def conclude(polisher: Polisher, optimum: Optimum, options: dict[str, Any]) -> Fit:
     """The result at an optimum."""
-    problem = polisher.problem
     assessment = assess(polisher, optimum, options["noise"] == "auto")
+    return with_tracer_figures([_result(polisher, assessment, options)])[0]
+
+
+def conclude_together(problems: list[Problem], optima: list[Optimum], options: dict[str, Any]) -> list[Fit]:
+    """For one model on records of one padded length, at optima inside the bounds."""
+    detect_noise, results = options["noise"] == "auto", []
+    errors = estimate_errors(problems, [optimum.curvature for optimum in optima], detect_noise)
+    for polisher, optimum, own in zip(map(Polisher, problems), optima, errors, strict=True):
+        results.append(_result(polisher, assess(polisher, optimum, detect_noise, own), options))
+    return with_tracer_figures(results)
+
+
+def _result(polisher: Polisher, assessment: Assessment, options: dict[str, Any]) -> Fit:
+    problem = polisher.problem
     errors, weighted = assessment.errors, assessment.optimum.curvature.residuals
     traces = problem.traces(weighted)
     plain = np.concatenate([trace.measured - trace.fitted for trace in traces])
     noise_steps = (
         noise_sentence(s.name, noise) for s, noise in zip(problem.series, errors.noise, strict=True)
     )
-    result = Fit(
+    return Fit(
         parameters=assessment.estimates,
         mean_residence_time=None,
         rmse=float(np.sqrt(np.mean(plain**2))),
         n_samples=len(plain),
-        converged=bool(optimum.converged),
+        converged=bool(assessment.optimum.converged),
         warnings=(*problem.warnings, *diagnose(problem, assessment)),
         steps=(*problem.steps, *filter(None, noise_steps)),
         notes=problem.notes,
@@ -177,4 +199,3 @@ def conclude(polisher: Polisher, optimum: Optimum, options: dict[str, Any]) -> F
         _problem=problem,
         _solved=Solved(polisher, assessment, traces),
     )
-    return with_tracer_figures(result)

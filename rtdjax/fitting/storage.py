@@ -15,7 +15,7 @@ from rtdjax.errors import InputError, shorten
 if TYPE_CHECKING:
     from rtdjax.fitting.result import Fit
     from rtdjax.problems.problem import Problem
-    from rtdjax.uncertainty.estimates import Estimate
+    from rtdjax.uncertainty.estimates import Covariance, Estimate
 
 _PLAIN = (
     "rmse",
@@ -52,10 +52,14 @@ def to_dict(result: "Fit") -> dict[str, Any]:
             **({"experiments": each} if (each := problem.experiments(result.values)) else {}),
             "options": result.options,
             "data": {"sources": problem.sources, "sha256": result.data_hash},
-            "noise": [dataclasses.asdict(noise) for noise in result.noise],
-            "covariance": {kind: dataclasses.asdict(one) for kind, one in result._covariances.items()},
+            "noise": [vars(noise) for noise in result.noise],
+            "covariance": {kind: _saved(one) for kind, one in result._covariances.items()},
         }
     )
+
+
+def _saved(covariance: "Covariance") -> dict[str, Any]:
+    return {"doubts" if key == "sides" else key: value for key, value in vars(covariance).items()}
 
 
 def save(result: "Fit", path: str | os.PathLike[str]) -> None:
@@ -69,7 +73,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> "Fit":
     """
     saved = read_saved(path, FORMAT)
     try:
-        return _from_dict(saved, model)
+        return from_dict(saved, model)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -78,7 +82,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> "Fit":
         ) from None
 
 
-def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
+def from_dict(saved: dict[str, Any], model: Any) -> "Fit":
     from rtdjax.fitting.result import Fit
     from rtdjax.uncertainty.estimates import Covariance
     from rtdjax.uncertainty.noise import Noise
@@ -90,7 +94,9 @@ def _from_dict(saved: dict[str, Any], model: Any) -> "Fit":
             key: np.array(entry[key], dtype=float).reshape(len(entry[key]), *shape)
             for key, shape in shapes.items()
         }
-        return Covariance(names=tuple(entry["names"]), freedom=entry["freedom"], **arrays)
+        return Covariance(
+            tuple(entry["names"]), freedom=entry["freedom"], sides=arrays.pop("doubts"), **arrays
+        )
 
     sources = tuple(saved["data"]["sources"])
     problem = dataclasses.replace(_problem(saved, model), time_unit=saved["time_unit"], sources=sources)

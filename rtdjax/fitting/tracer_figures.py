@@ -1,6 +1,7 @@
 """What the fit of a flow model adds to its parameters: the mean residence time and the recovery."""
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 
@@ -9,19 +10,28 @@ from rtdjax.models.parameters import slots
 from rtdjax.problems.joint_problem import JointProblem
 from rtdjax.problems.moment_method import recovery
 from rtdjax.problems.tracer_problem import TracerProblem
-from rtdjax.simulation.stages import mean_with_slopes
+from rtdjax.simulation.stages import means_with_slopes
+from rtdjax.uncertainty.estimates import Estimate
 
 
-def with_tracer_figures(result: Fit) -> Fit:
-    problem = problem_of(result)
-    if isinstance(problem, JointProblem) and problem.alone and hasattr(result.model, "mean"):
-        mean = result.estimate(lambda values: problem.fitted(values).mean())
-        return dataclasses.replace(result, mean_residence_time=mean)
+def with_tracer_figures(results: list[Fit]) -> list[Fit]:
+    """For fits of one model."""
+    problem = problem_of(first := results[0])
+    if isinstance(problem, JointProblem) and problem.alone and hasattr(first.model, "mean"):
+        mean = first.estimate(lambda values: problem.fitted(values).mean())
+        return [dataclasses.replace(first, mean_residence_time=mean)]
     if not isinstance(problem, TracerProblem):
-        return result
+        return results
     names = problem.model_names
-    value, slopes = mean_with_slopes(problem.network, np.array([result.values[name] for name in names]))
-    mean = propagate(result, value, dict(zip(names, slopes, strict=True)), low=0.0)
+    values = np.array([[one.parameters[name].value for name in names] for one in results])
+    return [
+        _with_mean(one, propagate(one, mean, dict(zip(names, slopes, strict=True)), low=0.0))
+        for one, mean, slopes in zip(results, *means_with_slopes(problem.network, values), strict=True)
+    ]
+
+
+def _with_mean(result: Fit, mean: Estimate) -> Fit:
+    problem = cast(TracerProblem, problem_of(result))
     recovered = None
     if problem.mass is not None:
         factor = recovery(
@@ -34,21 +44,21 @@ def with_tracer_figures(result: Fit) -> Fit:
 
 def _coverage_warnings(problem: TracerProblem, result: Fit, mean: float) -> list[str]:
     """Whether the record is long and fine enough for the model that came out."""
-    time, readings = problem.data.outlet_samples()
-    time, values, said = problem.test.on_clock(problem.data, time), result.values, []
-    change = readings - result.residuals - values["baseline"]
+    time, values, said = problem.time, result.values, []
+    change = solution_of(result, "Fits").traces[0].fitted - values["baseline"]
     left = 0.0
     if problem.test.input != "measured" and values["gain"] != 0 and np.any(change != 0):
         final = values["gain"] * (problem.test.input == "step")
         left = abs(change[-1] - final) / (
             np.abs(change).max() if problem.test.input == "pulse" else abs(values["gain"])
         )
-    if left > 0.1 or np.ptp(np.r_[time, problem.inlet.times[0]]) < 1.2 * mean:
+    if left > 0.1 or time[-1] - min(time[0], problem.inlet.times[0]) < 1.2 * mean:
         said.append(
             "The record is too short: it ends while much of the tracer is still inside, so the mean "
             "residence time leans on the model's tail. Record for at least three times the mean."
         )
-    gap = float(np.percentile(np.diff(np.unique(time)), 25))
+    gaps = np.sort(np.diff(np.unique(time)))
+    gap = float(gaps[len(gaps) // 4])
     lags = [s.name for s in slots(problem.model) if s.declaration.domain == "time"]
     quick = [name for name in lags if values[name] < 0.7 * gap and not result.parameters[name].fixed]
     idle = solution_of(result, "Fits").assessment.findings.idle

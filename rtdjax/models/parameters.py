@@ -1,6 +1,7 @@
 """Declaring parameters, and finding, naming and replacing them in a nested model."""
 
 import dataclasses
+import functools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -72,7 +73,10 @@ def _as_parameter(value: Any) -> Any:
 
 
 class Slot(NamedTuple):
-    """One parameter of a model: its public name, its owner, and its place among the leaves."""
+    """One parameter of a model: its public name, its owner, and its place among the leaves.
+
+    The owner stands for every module of its structure, and holds those places instead of values.
+    """
 
     name: str
     declaration: Declaration
@@ -96,6 +100,7 @@ def own_parameters(module: Any) -> Iterator[tuple[str, Declaration, Any]]:
             yield f"{field.name.removesuffix('s')}{suffix}", field.metadata[_KEY], item
 
 
+@functools.cache
 def keyword(kind: type) -> str:
     """The name of a model class in expressions: DispersionOpenOpen is dispersion_open_open."""
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", kind.__name__).lower()
@@ -103,32 +108,37 @@ def keyword(kind: type) -> str:
 
 def slots(model: Any) -> list[Slot]:
     """The parameters in reading order. A name that recurs is qualified: tank.tau, tank2.tau."""
-    leaves, structure = jax.tree.flatten(model)
-    owners = list(_owners(model, jax.tree.unflatten(structure, range(len(leaves)))))
-    kinds = Counter(keyword(type(owner)) for owner, _ in owners)
-    names = Counter(name for owner, _ in owners for name, _, _ in own_parameters(owner))
+    return list(_slots(jax.tree.structure(model)))
+
+
+@functools.lru_cache(maxsize=256)
+def _slots(structure: Any) -> list[Slot]:
+    model = jax.tree.unflatten(structure, range(structure.num_leaves))
+    owners = list(_owners(model))
+    kinds = Counter(keyword(type(owner)) for owner in owners)
+    names = Counter(name for owner in owners for name, _, _ in own_parameters(owner))
     names.update(("gain", "baseline") if getattr(model, "takes_gain", False) else ())
     seen, found = Counter[str](), []
-    for number, (owner, numbered) in enumerate(owners):
+    for number, owner in enumerate(owners):
         kind = keyword(type(owner))
         seen[kind] += 1
         qualifier = f"{kind}{seen[kind]}" if kinds[kind] > 1 else kind
-        for name, declaration, leaf in own_parameters(numbered):
+        for name, declaration, leaf in own_parameters(owner):
             public = name if names[name] == 1 else f"{qualifier}.{name}"
             found.append(Slot(public, declaration, owner, number, name, leaf))
     return sorted(found, key=lambda slot: slot.leaf)
 
 
-def _owners(node: Any, numbered: Any) -> Iterator[tuple[Any, Any]]:
-    """Each module with parameters, beside its twin whose leaves are their own indices."""
+def _owners(node: Any) -> Iterator[Any]:
+    """Each module with parameters."""
     if isinstance(node, eqx.Module):
         if any(own_parameters(node)):
-            yield node, numbered
+            yield node
         for field in dataclasses.fields(node):
-            yield from _owners(getattr(node, field.name), getattr(numbered, field.name))
+            yield from _owners(getattr(node, field.name))
     elif isinstance(node, tuple | list):
-        for child, twin in zip(node, numbered, strict=True):
-            yield from _owners(child, twin)
+        for child in node:
+            yield from _owners(child)
 
 
 def time_parameters(model: Any) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from rtdjax.data.record import Record
@@ -12,7 +13,7 @@ from rtdjax.data.signals import usual_spacing
 from rtdjax.errors import InputError
 from rtdjax.models.base import Model
 from rtdjax.models.elements import Laminar
-from rtdjax.models.parameters import Declaration, slots, taking, time_parameters, values_of, with_values
+from rtdjax.models.parameters import Declaration, slots, taking, time_parameters, values_of
 from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE, Inlet
 from rtdjax.numerics.superposition import Superposition, superposition
@@ -161,7 +162,10 @@ class TracerProblem(Problem):
         return [slot.name for slot in slots(self.model)]
 
     def describe(self, values: Mapping[str, float], digits: int) -> str:
-        return with_values(self.model, {name: values[name] for name in self.model_names}).expression(digits)
+        leaves, structure = jax.tree.flatten(self.model)
+        for slot in slots(self.model):  # as plain numbers, since making JAX arrays would take longer
+            leaves[slot.leaf] = float(values[slot.name])
+        return jax.tree.unflatten(structure, leaves).expression(digits)
 
     def describe_test(self) -> str:
         return self.test.describe(self.time_unit)
@@ -181,28 +185,41 @@ def tracer_problem(
     test, record = dataclasses.replace(test, level=level), record.noting(_level_steps(model, record, level))
     if mass is not None:
         recovery(1.0, test.reference_flow, mass, test.input)
-    inlet, (clock_time, values) = inlet_of(record, test), record.outlet_samples()
-    time = test.on_clock(record, clock_time)
-    check_informative(record, test, time, values, inlet)
-    roots = np.ones(len(time)) if record.weights is None else np.sqrt(record.weights[record.observed])
-    size, outline = padded_size(len(time)), outline_of(record, test)
-    plan = superposition(inlet, pad(time, size, repeat=True), MOST_PAIRS)
+    sampled = _sampled(model, record, test)
+    outline = outline_of(record, test)
     return TracerProblem(
         model=model,
         network=network_of(model),
-        test=test,
         mass=mass,
-        inlet=inlet,
-        time=time,
         outline=outline,
-        data=record,
-        unknowns=(*tracer_unknowns(model, inlet, time, outline.typical), *LINEAR),
-        misfit=Weighted(TracerOutlet(model, plan), pad(values, size), pad(roots, size)),
-        series=(Series(record.outlet_name, clock_time, values, roots, np.arange(len(time)), values),),
-        jumps=SPIKE in inlet.sizes,
-        **provenance(record),
+        unknowns=(*tracer_unknowns(model, sampled["inlet"], sampled["time"], outline.typical), *LINEAR),
+        **sampled,
         **model_constraints(model),
     )
+
+
+def on_like_record(problem: TracerProblem, record: Record) -> TracerProblem:
+    """With the same ranges and guesses, which take longer to work out than a fit in a batch does."""
+    test, record = settle_test(record)
+    return dataclasses.replace(problem, **_sampled(problem.model, record, test))
+
+
+def _sampled(model: Model, record: Record, test: TracerTest) -> dict[str, Any]:
+    """The fields of a problem that hold its record."""
+    inlet, (clock_time, values) = inlet_of(record, test), record.outlet_samples()
+    time, size = test.on_clock(record, clock_time), padded_size(len(values))
+    check_informative(record, test, time, values, inlet)
+    roots = np.ones(len(time)) if record.weights is None else np.sqrt(record.weights[record.observed])
+    plan = superposition(inlet, pad(time, size, repeat=True), MOST_PAIRS)
+    return provenance(record) | {
+        "data": record,
+        "test": test,
+        "inlet": inlet,
+        "time": time,
+        "misfit": Weighted(TracerOutlet(model, plan), pad(values, size), pad(roots, size)),
+        "series": (Series(record.outlet_name, clock_time, values, roots, np.arange(len(time)), values),),
+        "jumps": SPIKE in inlet.sizes,
+    }
 
 
 def _level_steps(model: Model, record: Record, level: str) -> list[str]:

@@ -187,20 +187,27 @@ def kernel_stage(network: Network, lags: np.ndarray, orders: tuple[int, ...]) ->
 
 
 def _in_blocks(points: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
-    return tuple(pad(points, len(points) + -len(points) % size, repeat=True).reshape(-1, size))
+    return tuple(
+        pad(points, len(points) + -len(points) % size, repeat=True).reshape(-1, size, *points.shape[1:])
+    )
 
 
 def transfer_with_slopes(network: Network, values: np.ndarray, s: np.ndarray) -> tuple[Any, Any]:
-    """G(s), and a row of its derivatives for each value, from the program that the search uses."""
-    stage = transfer_stage(network, s)
-    found = stage.with_slopes(np.tile(pad(values, stage.width), (ISLANDS, 1)))
-    transfer, slopes = (np.concatenate(blocks, axis=-1)[0, ..., : len(s)] for blocks in found)
-    return transfer, slopes[: len(values)]
+    """For each row of values G(s) and a row of its derivatives by each, from the search's own program."""
+    stage, (count, size), found = transfer_stage(network, s), values.shape, []
+    for block in _in_blocks(pad(values.T, stage.width).T, ISLANDS):
+        found.append([np.concatenate(own, axis=-1)[..., : len(s)] for own in stage.with_slopes(block)])
+    transfers, slopes = (np.concatenate(own)[:count] for own in zip(*found, strict=True))
+    return transfers, slopes[:, :size]
 
 
-def mean_with_slopes(network: Network, values: np.ndarray) -> tuple[float, np.ndarray]:
-    transfer, slopes = transfer_with_slopes(network, values, np.array([1j * _COMPLEX_STEP]))
-    return float(-transfer[0].imag / _COMPLEX_STEP), -slopes[:, 0].imag / _COMPLEX_STEP
+def means_with_slopes(network: Network, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    found = transfer_with_slopes(network, values, np.array([1j * _COMPLEX_STEP]))
+    return -found[0][:, 0].imag / _COMPLEX_STEP, -found[1][..., 0].imag / _COMPLEX_STEP
+
+
+def mean_of(model: Model) -> float:
+    return float(means_with_slopes(network_of(model), vector_of(model)[None])[0][0])
 
 
 def kernel_with_slopes(

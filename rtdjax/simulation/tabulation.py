@@ -7,7 +7,7 @@ import numpy as np
 from rtdjax.models.base import Model
 from rtdjax.models.parameters import require_values
 from rtdjax.numerics.inlet import STEP
-from rtdjax.simulation.stages import kernel_with_slopes, mean_with_slopes, network_of, vector_of
+from rtdjax.simulation.stages import kernel_with_slopes, mean_of, network_of, vector_of
 
 
 class StepTable(NamedTuple):
@@ -31,7 +31,7 @@ def step_table(model: Model, tolerance: float = 1e-8) -> StepTable:
         # Slopes that are cheap come along, so that the errors of the figures need no second program.
         return kernel_with_slopes(network, values, ages, STEP, int(network.always_bends))[0]
 
-    mean = mean_with_slopes(network, values)[0] or 1.0
+    mean = mean_of(model) or 1.0
     ages = np.append(0, mean * np.geomspace(1e-6, 30, 1000))
     left = step(ages)
     if left[-1] < 1 - 1e-9:

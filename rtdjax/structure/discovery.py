@@ -12,6 +12,7 @@ from rtdjax.data.output import FilePath, write_text
 from rtdjax.data.record import Record
 from rtdjax.data.saved import FORMAT, strict
 from rtdjax.errors import InputError, check_positive, check_whole
+from rtdjax.fitting.fit import DEFAULTS, recorded_options
 from rtdjax.fitting.ranking import Ranking, rank
 from rtdjax.fitting.result import Fit, problem_of
 from rtdjax.models.base import Element
@@ -20,7 +21,7 @@ from rtdjax.models.elements import Bypass
 from rtdjax.models.expression import as_model
 from rtdjax.problems.constraints import Bounds
 from rtdjax.problems.tracer_problem import tracer_problem
-from rtdjax.search.rounds import Progress, Settings
+from rtdjax.search.rounds import Progress
 from rtdjax.structure.exploration import CHOICE_PENALTY, Exploration
 from rtdjax.structure.network_fits import NetworkFits
 from rtdjax.structure.trends import outline
@@ -108,12 +109,7 @@ def discover(
         check_whole(name, value, least, most)
     if not isinstance(record, Record):
         raise InputError("discover takes a Record. Make one with rtdjax.read or rtdjax.Record.")
-    options = dataclasses.asdict(Settings(seed)) | {
-        "fix": dict(fix or {}),
-        "bounds": dict(bounds or {}),
-        "order": [],
-        "noise": "auto",
-    }
+    options = recorded_options(DEFAULTS | {"fix": fix, "bounds": bounds, "seed": seed})
     empty = tracer_problem(Bypass(), record, reference_flow).constrained(fix or {}, bounds or {}, ())
     fits = NetworkFits(empty, _element_set(elements), options)
     largest = min(size, max(len(empty.time) // 2 - 2, 1))

@@ -9,7 +9,7 @@ from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.problem import FLAT_COST, Problem
 from rtdjax.search.polish import ON_FACE, PERFECT, Candidate, Optimum, Polisher
 from rtdjax.uncertainty.covariance import Errors, estimate_errors, natural_scales
-from rtdjax.uncertainty.estimates import Covariance, Estimate
+from rtdjax.uncertainty.estimates import Band, Covariance, Estimate
 
 
 class Findings(NamedTuple):
@@ -31,7 +31,10 @@ class Assessment(NamedTuple):
     findings: Findings
 
 
-def assess(polisher: Polisher, optimum: Optimum, detect_noise: bool) -> Assessment:
+def assess(
+    polisher: Polisher, optimum: Optimum, detect_noise: bool, errors: Errors | None = None
+) -> Assessment:
+    """A batch passes the `errors` at the optimum, which it has found for all its records at once."""
     problem = polisher.problem
     unknowns, count = problem.in_solving_order, len(problem.rows)
     fractions = [
@@ -40,9 +43,9 @@ def assess(polisher: Polisher, optimum: Optimum, detect_noise: bool) -> Assessme
 
     def errors_at(optimum: Optimum, held: tuple[int, ...] = ()) -> Errors:
         on_bound = bool(_on_bound(problem, optimum))
-        return estimate_errors(problem, optimum.curvature, detect_noise, on_bound, held)
+        return estimate_errors([problem], [optimum.curvature], detect_noise, on_bound, held)[0]
 
-    errors = errors_at(optimum)
+    errors = errors or errors_at(optimum)
     for index in fractions:
         estimate = _estimates(problem, optimum.curvature, errors.reported)[unknowns[index].name]
         place = optimum.best.unit[index]
@@ -60,11 +63,10 @@ def assess(polisher: Polisher, optimum: Optimum, detect_noise: bool) -> Assessme
     unconditional = _estimates(problem, optimum.curvature, errors.reported)
     optimum, gaps = _centre_fronts(problem, polisher, optimum, unconditional)
     absent = [index for index in fractions if optimum.best.unit[index] in (0, 1)]
+    estimates = dict(unconditional)
     if gaps or absent:
         errors = _with_gaps(problem, optimum.curvature, errors_at(optimum, (*gaps, *absent)), gaps)
-
-    local = optimum.curvature
-    estimates = _estimates(problem, local, errors.reported)
+        estimates = _estimates(problem, optimum.curvature, errors.reported)
     for index in absent:
         estimates[unknowns[index].name] = unconditional[unknowns[index].name]
     unit_cost = (optimum.best.cost * errors.inflation + PERFECT) / errors.reported.freedom
@@ -117,13 +119,13 @@ def _without_branch(polisher: Polisher, best: Candidate, index: int, allowance: 
 
 
 def _estimates(problem: Problem, local: Curvature, covariance: Covariance) -> dict[str, Estimate]:
-    estimates = {}
-    for u, value in zip(problem.in_solving_order, local.values, strict=True):
+    free = np.array([not u.is_fixed for u in problem.in_solving_order])
+    bands, estimates = zip(*covariance.band(local.values[free], np.eye(free.sum())), strict=True), {}
+    for u in problem.in_solving_order:
         if u.is_fixed:
             estimates[u.name] = Estimate(u.low, 0.0, u.low, u.low, fixed=True)
         else:
-            gradient = np.array([name == u.name for name in covariance.names], dtype=float)
-            estimates[u.name] = covariance.band(value, gradient).estimate(*u.declaration.limits)
+            estimates[u.name] = Band(*next(bands)).estimate(*u.declaration.limits)
     return estimates
 
 
@@ -146,6 +148,8 @@ def _centre_fronts(
     problem: Problem, polisher: Polisher, optimum: Optimum, estimates: dict[str, Estimate]
 ) -> tuple[Optimum, dict[int, float]]:
     """A jump in the curve fits equally well anywhere between two samples: put it half way."""
+    if not problem.fronts.moving.any():
+        return optimum, {}
     best, gaps = optimum.best, {}
     times = np.unique(np.concatenate([[0], *(problem.clock(series.time) for series in problem.series)]))
     fronts = np.flatnonzero(problem.fronts.moving)
@@ -180,7 +184,7 @@ def _with_gaps(problem: Problem, local: Curvature, errors: Errors, gaps: dict[in
             -np.linalg.lstsq(columns, local.jacobian[:, index], rcond=1e-9)[0] * plain.scales[others]
         )
         added = added + np.outer(direction, direction) * gap**2 / 12
-    widened = [dataclasses.replace(c, matrix=c.matrix + added, doubts=c.doubts + added) for c in errors[:3]]
+    widened = [dataclasses.replace(c, matrix=c.matrix + added, sides=c.sides + added) for c in errors[:3]]
     return errors._replace(reported=widened[0], hessian=widened[1], gauss_newton=widened[2])
 
 
@@ -214,6 +218,8 @@ def _rival(
     problem: Problem, polisher: Polisher, optimum: Optimum, estimates: dict[str, Estimate], unit_cost: float
 ) -> dict[str, float]:
     """Where another optimum that fits as well lies far outside the error bars, the farthest one's values."""
+    if not (optimum.others or problem.fronts.moving.any()):
+        return {}
     space, searched = polisher.objective.space, problem.searched
     own = polisher.values(optimum.best)
     errors = np.array([estimates[u.name].stderr for u in searched])

@@ -6,14 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtdjax.data.signals import usual_spacing
+from rtdjax.numerics.arrays import pad
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.problem import Problem, Series
 from rtdjax.uncertainty.estimates import Covariance
-from rtdjax.uncertainty.noise import Noise, NoiseCovariance, NoiseEstimator
+from rtdjax.uncertainty.noise import Noise
+from rtdjax.uncertainty.noise_estimation import NoiseEstimator, Residuals
 
 NOISE_MODELS = ("auto", "white")
 # Crossing a parameter's whole range must move the curve by this share of its spread to count.
 _SEEN = 2e-7
+# The exact Hessian is used where it is within this share of Gauss-Newton's in every direction.
+_TRUSTED = 0.75
+# Residuals with less than this share of the spread are rounding, and have no noise to model.
+_ROUNDING = 1e-14
 
 
 class Errors(NamedTuple):
@@ -40,15 +47,6 @@ def natural_scales(problem: Problem, local: Curvature) -> np.ndarray:
     return np.array(scales)
 
 
-def split_directions(problem: Problem, scaled_jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal rows for the directions that move the curve, and for those that do not."""
-    if not scaled_jacobian.size:
-        return np.zeros((0, 0)), np.zeros((0, 0))
-    _, strengths, directions = np.linalg.svd(np.linalg.qr(scaled_jacobian, mode="r"))
-    seen = int(np.sum(strengths > _SEEN * np.sqrt(problem.spread)))
-    return directions[:seen], directions[seen:]
-
-
 def levels_of(series: Series, residuals: np.ndarray) -> np.ndarray:
     """The fitted curve, scaled to run from 0 to 1."""
     fitted = series.values + residuals[series.rows] / series.root_weights
@@ -56,67 +54,128 @@ def levels_of(series: Series, residuals: np.ndarray) -> np.ndarray:
 
 
 def estimate_errors(
-    problem: Problem, local: Curvature, detect_noise: bool, on_bound: bool, held: Sequence[int] = ()
-) -> Errors:
-    """`held` parameters, by their place in the solving order, are treated as known."""
-    unknowns = problem.in_solving_order
+    problems: Sequence[Problem],
+    optima: Sequence[Curvature],
+    detect_noise: bool,
+    on_bound: bool = False,
+    held: Sequence[int] = (),
+) -> list[Errors]:
+    """For problems with the same parameters and padding, all at once.
+
+    `held` parameters, by their place in the solving order, are treated as known.
+    """
+    unknowns, pairs = problems[0].in_solving_order, list(zip(problems, optima, strict=True))
     free = [index for index, u in enumerate(unknowns) if not u.is_fixed]
-    scales = natural_scales(problem, local)[free]
-    jacobian = np.nan_to_num(local.jacobian[:, free] * scales, posinf=0, neginf=0)
-    varied = np.eye(len(free))[~np.isin(free, held)]
-    seen, unseen = (directions @ varied for directions in split_directions(problem, jacobian @ varied.T))
+    spreads = np.array([problem.spread for problem in problems])
+    scales = np.array([natural_scales(*pair) for pair in pairs])[:, free]
+    jacobians = np.array([local.jacobian for local in optima])[..., free] * scales[:, None]
+    jacobians, varied = np.nan_to_num(jacobians, posinf=0, neginf=0), np.eye(len(free))[~np.isin(free, held)]
+    bases, strengths, directions = np.linalg.svd(jacobians @ varied.T, full_matrices=False)
+    ranks = np.sum(strengths > _SEEN * np.sqrt(spreads)[:, None], axis=1)
+    if np.ptp(ranks):
+        return [estimate_errors([one], [local], detect_noise, on_bound, held)[0] for one, local in pairs]
+
     # From here on in coordinates in which the Gauss-Newton matrix is the identity.
-    basis, triangle = np.linalg.qr(jacobian @ seen.T)
-    to_physical = scales[:, None] * np.linalg.solve(triangle.T, seen).T
-    exact = to_physical.T @ local.hessian[np.ix_(free, free)] @ to_physical / 2
-    identity = np.eye(len(seen))
+    rank, identity = int(ranks[0]), np.eye(ranks[0])
+    seen, unseen = np.split(directions @ varied, [rank], axis=1)
+    from_physical = seen * scales[:, None] / strengths[:, :rank, None]
+    to_physical = np.swapaxes(from_physical, 1, 2)
+    exact = (
+        from_physical @ np.array([local.hessian for local in optima])[:, free][..., free] @ to_physical / 2
+    )
     # Off a smooth, inner optimum the exact Hessian says nothing about the scatter.
-    trusted = (
-        not on_bound and np.all(np.isfinite(exact)) and np.all(np.abs(np.linalg.eigvalsh(exact) - 1) < 0.75)
+    exact = np.where(np.isfinite(exact).all(axis=(1, 2), keepdims=True), exact, 0)
+    trusted = np.all(np.abs(np.linalg.eigvalsh(exact) - 1) < _TRUSTED, axis=1) & (not on_bound)
+    sandwich = to_physical @ np.linalg.inv(np.where(trusted[:, None, None], exact, identity))
+
+    counts = np.array([len(problem.rows) for problem in problems])
+    freedoms = np.maximum(counts - rank, 1)
+    variances = np.array([local.residuals @ local.residuals for local in optima]) / freedoms
+    wanted = variances * counts > _ROUNDING * spreads if detect_noise else None
+    each = [
+        _series_noise(number, pairs, bases[..., :rank], variances, wanted)
+        for number in range(len(problems[0].series))
+    ]
+    scatters, names, found = sum(one.scatters for one in each), tuple(unknowns[i].name for i in free), []
+    inflations = np.median(np.einsum("rii->ri", scatters), axis=1) if rank else variances
+    inflations = np.maximum(inflations / (variances + 1e-300), 1)
+    textbook = variances[:, None, None] * np.stack([sandwich @ from_physical, to_physical @ from_physical])
+    for row, (outer, scatter) in enumerate(zip(sandwich, scatters, strict=True)):  # type: ignore
+        changes = np.concatenate([one.changes[row] for one in each])
+        sides = outer @ (scatter + changes) @ outer.T
+        hessian, gauss_newton = (
+            Covariance(names, own, scales[row], unseen[row], int(freedoms[row]), sides[:0])
+            for own in textbook[:, row]
+        )
+        reported = hessian
+        if len(changes) or (detect_noise and len(each) > 1):
+            reported = dataclasses.replace(hessian, matrix=outer @ scatter @ outer.T, sides=sides)
+        noises, likelihood = tuple(one.noises[row] for one in each), sum(one.likelihoods[row] for one in each)
+        found.append(
+            Errors(reported, hessian, gauss_newton, noises, float(likelihood), float(inflations[row]))
+        )
+    return found
+
+
+class _SeriesNoise(NamedTuple):
+    """For each problem: the noise, its log-likelihood, the scatter of the estimates that it causes, and
+    how that changes for noise models either side.
+    """
+
+    noises: list[Noise]
+    likelihoods: np.ndarray
+    scatters: np.ndarray
+    changes: list[np.ndarray]
+
+
+def _series_noise(
+    number: int,
+    pairs: list[tuple[Problem, Curvature]],
+    bases: np.ndarray,
+    variances: np.ndarray,
+    wanted: np.ndarray | None,
+) -> _SeriesNoise:
+    """Of the series with this number in each problem. Without `wanted` all noise is white and of one size."""
+    series = [problem.series[number] for problem, _ in pairs]
+    size, everyone = max(len(one.rows) for one in series), np.arange(len(series))
+    time, levels, present, values = np.zeros((4, len(series), size))
+    basis = np.zeros((bases.shape[-1], len(series), size))
+    for row, (one, (_, local)) in enumerate(zip(series, pairs, strict=True)):
+        own = slice(len(one.rows))
+        time[row], levels[row, own] = pad(one.time, size, repeat=True), levels_of(one, local.residuals)
+        present[row, own], values[row, own], basis[:, row, own] = (
+            1,
+            local.residuals[one.rows],
+            bases[row, one.rows].T,
+        )
+    absorbed = basis if len(pairs[0][0].series) == 1 else _absorbed(basis[:, 0])[:, None]
+    gaps = np.array([usual_spacing(one.time) for one in series])
+    estimator = NoiseEstimator(Residuals(time, levels, present > 0, values, absorbed, gaps))
+    if wanted is not None:
+        estimator.detect(wanted)
+    noise, pooled = estimator.noise(), np.maximum(np.sqrt(variances), 1e-150)[:, None]
+    deviations = pooled if wanted is None else np.where(noise.deviation > 0, noise.deviation, pooled)
+    noise = dataclasses.replace(noise, deviation=deviations)
+
+    def scatter(rows: np.ndarray, noise: Noise) -> np.ndarray:
+        spread = estimator.covariance(rows, noise).times(basis[:, rows])
+        return basis[:, rows].transpose(1, 0, 2) @ spread.transpose(1, 2, 0)
+
+    scatters, (owners, sides) = scatter(everyone, noise), estimator.sides()
+    changes = np.zeros((len(owners), *scatters.shape[1:]))
+    for place, owner in enumerate(owners):  # one at a time, which bounds the memory on a long record
+        side = Noise(*(own[place, 0] for own in vars(sides).values()))
+        changes[place] = scatter(owner[None], side)[0] - scatters[owner]
+    changes = changes.reshape(len(owners) // 2, 2, *scatters.shape[1:])
+    return _SeriesNoise(
+        [Noise(*own) for own in np.hstack(list(vars(noise).values())).tolist()],
+        estimator.covariance(everyone, noise).log_likelihood(values),
+        scatters,
+        [changes[owners[::2] == row] for row in everyone],
     )
-    inverse = np.linalg.inv(exact) if trusted else identity
-
-    count, residuals = len(problem.rows), local.residuals
-    freedom = max(count - len(seen), 1)
-    variance = float(residuals @ residuals) / freedom
-    names = tuple(unknowns[index].name for index in free)
-
-    def covariance(inner: np.ndarray, doubts: Sequence = ()) -> Covariance:
-        pairs = np.array([[to_physical @ side @ to_physical.T for side in pair] for pair in doubts])
-        pairs = pairs.reshape(len(doubts), 2, len(free), len(free))
-        return Covariance(names, to_physical @ inner @ to_physical.T, scales, unseen, freedom, pairs)
-
-    worth_detecting = detect_noise and variance * count > 1e-14 * problem.spread
-    noises, scatter, changes, log_likelihood = [], 0 * identity, [], 0.0
-    for series in problem.series:
-        own, levels = basis[series.rows], levels_of(series, residuals)
-        estimator = NoiseEstimator(series.time, levels, residuals[series.rows], _absorbed(own))
-        noise = estimator.detect() if worth_detecting else estimator.white()
-        if not detect_noise or noise.deviation == 0:
-            noise = dataclasses.replace(noise, deviation=max(np.sqrt(variance), 1e-150))
-        noises.append(noise)
-        log_likelihood += NoiseCovariance(noise, series.time, levels).log_likelihood(residuals[series.rows])
-        sides = [noise, *(side for pair in estimator.doubts() for side in pair)]
-        shares = [own.T @ NoiseCovariance(side, series.time, levels).times(own) for side in sides]
-        scatter = scatter + shares[0]
-        changes += [
-            (below - shares[0], above - shares[0])
-            for below, above in zip(shares[1::2], shares[2::2], strict=True)
-        ]
-
-    reported = plain = covariance(variance * inverse)
-    if changes or (detect_noise and len(noises) > 1):
-        doubts = [[inverse @ (scatter + change) @ inverse for change in pair] for pair in changes]
-        reported = covariance(inverse @ scatter @ inverse, doubts)
-    inflation = float(np.median(np.diag(scatter))) / variance if variance > 0 and len(seen) else 1.0
-    return Errors(
-        reported, plain, covariance(variance * identity), tuple(noises), log_likelihood, max(inflation, 1.0)
-    )
 
 
-def _absorbed(own: np.ndarray) -> np.ndarray:
-    """The directions in one series' residuals that the parameters mostly take up."""
-    if not own.size:
-        return own
-    directions, strengths, _ = np.linalg.svd(own, full_matrices=False)
-    return directions[:, : min(round(float(np.sum(strengths**2))), len(own) - 1)]
+def _absorbed(basis: np.ndarray) -> np.ndarray:
+    """The directions in one of several series' residuals that the parameters mostly take up."""
+    _, strengths, directions = np.linalg.svd(basis, full_matrices=False)
+    return directions[: min(round(float(np.sum(strengths**2))), basis.shape[1] - 1)]

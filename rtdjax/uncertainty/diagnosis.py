@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rtdjax.data.signals import usual_spacing
 from rtdjax.errors import shorten
 from rtdjax.problems.problem import FLAT_COST, Problem, Series
 from rtdjax.problems.space import Unknown
@@ -142,8 +143,8 @@ def _is_systematic(series: Series, noise: Noise, residuals: np.ndarray) -> bool:
         and changes[1:] @ changes[:-1] > max(0.3, 3 / len(changes) ** 0.5) * changes @ changes
     ):
         return True
-    waves_under_noise = 0.02 < noise.white_share < 0.8 and noise.correlation_time > 3 * np.median(
-        np.diff(series.time)
+    waves_under_noise = 0.02 < noise.white_share < 0.8 and noise.correlation_time > 3 * usual_spacing(
+        series.time
     )
     slow = noise.correlation_time > np.ptp(series.time) / 10 and noise.white_share < 0.8
     return noise.is_correlated and (waves_under_noise or slow or noise.power > 0)

@@ -46,7 +46,7 @@ class Covariance:
     """Over the free parameters `names`, in physical units.
 
     `matrix` covers what the data determine. Each row of `unseen` is a direction that they do not,
-    in parameters divided by `scales`. `doubts` pairs the matrices for noise models one standard
+    in parameters divided by `scales`. `sides` pairs the matrices for noise models one standard
     error either side of the estimated one; they widen the intervals as few samples would.
     """
 
@@ -55,7 +55,7 @@ class Covariance:
     scales: np.ndarray
     unseen: np.ndarray
     freedom: float
-    doubts: np.ndarray
+    sides: np.ndarray
 
     def stderr(self, gradient: np.ndarray) -> np.ndarray:
         """Of functions with these gradients along the last axis."""
@@ -66,7 +66,7 @@ class Covariance:
     def coverage_factor(self, gradient: np.ndarray) -> np.ndarray:
         """Student's t for 95 %, with Satterthwaite's degrees of freedom."""
         wobble = np.full(gradient.shape[:-1], 2 / self.freedom)
-        for pair in self.doubts:
+        for pair in self.sides:
             below, above = (np.maximum(_quadratic(gradient, side), 1e-300) for side in pair)
             wobble = wobble + (np.log(above) - np.log(below)) ** 2 / 4
         return student_95(np.maximum(2 / wobble, min(self.freedom, 3)))

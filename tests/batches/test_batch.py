@@ -34,6 +34,30 @@ def test_a_batch_is_as_good_as_scipy_and_survives_a_bad_record(search):
     )
 
 
+def test_a_batch_gives_each_record_the_noise_model_and_diagnosis_of_a_single_fit():
+    records = []
+    for n in range(12):
+        time = TIME[: 140 + 5 * n]
+        curve, wander = (
+            gamma_pulse(time, 40 if n == 5 else 10),
+            noise(n, len(time), 0.02, (0, 0.85, 0)[n % 3]),
+        )
+        records.append(
+            rtdjax.Record(time, curve + wander * (0.2 + curve if n % 3 == 2 else 1), input="pulse")
+        )
+    batch = rtdjax.fit_many("tanks", records, diagnose=True)
+    assert not any(entry["alone"] for entry in batch._entries[:3])
+    for record, found in zip(records, batch.to_dict()["results"], strict=True):
+        single = rtdjax.fit("tanks", record).to_dict()
+        assert found.keys() - {"file"} == single.keys() and found["options"] == single["options"]
+        assert (found["warnings"], found["steps"]) == (single["warnings"], single["steps"])
+        assert found["noise"][0] == pytest.approx(single["noise"][0], rel=1e-3)
+        assert found["mean_residence_time"] == pytest.approx(single["mean_residence_time"], rel=1e-4)
+        assert found["aic"] == pytest.approx(single["aic"], abs=1e-3)
+    kinds = [one["noise"][0] for one in batch.to_dict()["results"]]
+    assert kinds[1]["correlation_time"] > 0 == kinds[0]["correlation_time"] and kinds[2]["power"] > 1
+
+
 def test_measured_inlets_of_different_lengths():
     inlets = [oracle.binary_inlet(np.random.default_rng(n), 530 + 20 * n, 15, 90) for n in range(9)]
     records = [
@@ -47,19 +71,16 @@ def test_measured_inlets_of_different_lengths():
 
 def test_an_interrupted_batch_resumes(tmp_path):
     def interrupt(done, doing):
-        if done > 0.3:
+        if done > 0.5:
             raise KeyboardInterrupt
 
-    records, journal, seen = pulses(12), tmp_path / "journal", []
+    records, journal, seen = pulses(6), tmp_path / "journal", []
     with pytest.raises(KeyboardInterrupt):
-        rtdjax.fit_many("tanks", records, diagnose=True, resume=journal, progress=interrupt)
+        rtdjax.fit_many("tanks", records, resume=journal, progress=interrupt)
     journal.write_text(journal.read_text()[:-50])
-    resumed = rtdjax.fit_many(
-        "tanks", records, diagnose=True, resume=journal, progress=lambda done, _: seen.append(done)
-    )
-    assert seen[0] == 7 / 12 and resumed.values["n"] == pytest.approx(
-        rtdjax.fit_many("tanks", records).values["n"]
-    )
+    resumed = rtdjax.fit_many("tanks", records, resume=journal, progress=lambda done, _: seen.append(done))
+    assert seen == [4 / 6, 5 / 6, 1]
+    assert resumed.values["n"] == pytest.approx(rtdjax.fit_many("tanks", records).values["n"])
     assert np.all(rtdjax.fit_many("tanks", records[:2], fix={"n": 2}, resume=journal).values["n"] == 2)
 
 

@@ -49,14 +49,15 @@ def test_smooth_noise_gets_its_true_errors():
     def smooth(seed):
         return np.convolve(noise(seed, 299, 0.01, 0.8), 0.8 ** np.arange(100), "valid")
 
-    result = rtdjax.fit("tanks", rtdjax.Record(TIME, gamma_pulse() + smooth(0)))
+    results = [rtdjax.fit("tanks", rtdjax.Record(TIME, gamma_pulse() + smooth(seed))) for seed in range(7)]
+    errors, result = [list(one.standard_errors().values()) for one in results], results[0]
     found = [
         optimize.curve_fit(
             lambda t, *p: p[3] + gamma_pulse(t, *p[:3]), TIME, gamma_pulse() + smooth(seed), (10, 3, 50, 0)
         )[0]
         for seed in range(150)
     ]
-    assert list(result.standard_errors().values()) == pytest.approx(np.std(found, axis=0), rel=0.35)
+    assert np.median(errors, axis=0) == pytest.approx(np.std(found, axis=0), rel=0.25)
     assert result.noise[0].smoothing_time > 0
     assert rtdjax.log_likelihood(result)({}) == pytest.approx(result.log_likelihood)
 
