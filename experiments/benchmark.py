@@ -1,5 +1,7 @@
 """rtdjax and its peers in one run. Only ratios within one run mean anything."""
 
+import collections
+import dataclasses
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +13,7 @@ import numpy as np
 import rtdjax
 from experiments import peers
 from experiments.processes import python, statement
-from experiments.study import Study, main, timed
+from experiments.study import MEASURED, Study, main, timed
 from tests.records import gamma_pulse, write_csv
 from tests.reference import oracle, scipy_chest
 
@@ -24,6 +26,11 @@ _LONG_CHEST = """
 inlet = oracle.binary_inlet(rng, n)
 outlet = oracle.chest(inlet, (40.3, 110.6, 10, 50, 0.2)) + rng.normal(0, 0.04, n)
 record = rtdjax.Record(np.arange(n), outlet, inlet)
+"""
+_PULSE = """
+import numpy as np
+t = np.arange(200) * 0.25
+y = np.random.default_rng(0).normal(t**5 * np.exp(-t / 2) / 100, 0.05)
 """
 _LONG_LINE = """
 time, inlet, outlet, flow = (own[:10_000] for own in oracle.pulp_line(rng, 10_000))
@@ -78,6 +85,40 @@ def chests(study: Study) -> None:
     )
 
 
+def first_command(study: Study) -> None:
+    """Plain `rtdjax fit FILE`, with no model, in turns with the yardstick's whole script."""
+    rng, time, chest = (
+        np.random.default_rng(study["seed"]),
+        np.arange(216) * 0.25,
+        random_chests(study, 1)[0][1],
+    )
+    with tempfile.TemporaryDirectory() as name:
+        folder, runs = Path(name), collections.defaultdict(list)
+        chest_file = write_csv(folder / "chest.csv", time=chest.time, inlet=chest.inlet, outlet=chest.outlet)
+        other = write_csv(folder / "other.csv", time=time, outlet=rng.normal(gamma_pulse(time), 0.05))
+        # Each with the name of its cache.
+        commands = {
+            "pulse.csv, cache empty": ("pulse", "configs/pulse.csv"),
+            "then 216 readings": ("pulse", other),
+        }
+        if MEASURED.is_dir():
+            commands["pipe.csv, cache empty"] = ("pipe", MEASURED / "pipe.csv", "--inlet", 2, "--outlet", 3)
+        for repeat in range(study["repeats"]):
+            for title, (cache, *arguments) in commands.items():
+                runs["yardstick"].append(python(scipy_chest.__file__, chest_file)[:2])
+                environment = {"RTDJAX_CACHE": f"{folder}/{cache}-{repeat}"}
+                runs[title].append(python("-m", "rtdjax", "fit", *arguments, environment=environment)[:2])
+    study.table("first-command", in_yardsticks(runs))
+
+
+def in_yardsticks(runs: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    usual = {name: np.median(own, axis=0) for name, own in runs.items()}
+    return [
+        {"command": name, "s": s, "peak MB": mb, "times the yardstick": s / usual["yardstick"][0]}
+        for name, (s, mb) in usual.items()
+    ]
+
+
 def command(study: Study) -> None:
     record = random_chests(study, 1)[0][1]
     with tempfile.TemporaryDirectory() as folder:
@@ -92,14 +133,7 @@ def command(study: Study) -> None:
                 runs[name].append(
                     python("-m", "rtdjax", "fit", file, "--model", "chest", "--json", environment=cache)[:2]
                 )
-    usual = {name: np.median(own, axis=0) for name, own in runs.items()}
-    study.table(
-        "command",
-        (
-            {"command": name, "s": s, "peak MB": mb, "times the yardstick": s / usual["yardstick"][0]}
-            for name, (s, mb) in usual.items()
-        ),
-    )
+    study.table("command", in_yardsticks(runs))
 
 
 def dispersion(study: Study) -> None:
@@ -150,11 +184,7 @@ def batch(study: Study) -> None:
     }
     for name, options in variants.items():
         found, first = timed(rtdjax.fit_many, "tanks", records, **options)
-        warm = (
-            first
-            if "diagnose" in options
-            else median_time(study, rtdjax.fit_many, "tanks", records, **options)
-        )
+        warm = median_time(study, rtdjax.fit_many, "tanks", records, **options)
         worse = int(np.sum(~(found.sum_of_squares <= theirs * (1 + 1e-9))))
         rows.append(
             {
@@ -166,6 +196,41 @@ def batch(study: Study) -> None:
             }
         )
     study.table("batch", rows)
+
+
+def memory(study: Study) -> None:
+    """Of a process that does one of the fits above, or a batch of them."""
+    theirs, ours = (
+        _PULSE + "from experiments import peers",
+        _PULSE + "import rtdjax; record = rtdjax.Record(t, y)",
+    )
+    jobs = {
+        "dispersion, lmfit over rtdpy": (theirs, "peers.lmfit_dispersion(t, y)"),
+        "dispersion, rtdjax": (ours, "rtdjax.fit('dispersion_closed_closed', record)"),
+        "batch, lmfit": (theirs, "[peers.lmfit_tanks(t, y, peers.moment_start(t, y)) for _ in range(1000)]"),
+        "batch, rtdjax": (ours, "rtdjax.fit_many('tanks', [record] * 1000, diagnose=True)"),
+    }
+    study.table("memory", ({"job": name, "peak MB": statement(*job)[2]} for name, job in jobs.items()))
+
+
+def evaluators(study: Study) -> None:
+    """The search of a chest with its own programs, and with those that discovery has for any network."""
+    from rtdjax.problems.tracer_problem import tracer_problem
+    from rtdjax.search.polish import Polisher
+    from rtdjax.search.rounds import Settings, search
+    from rtdjax.structure import shapes
+    from rtdjax.structure.wiring import ElementSet
+
+    elements = ElementSet([rtdjax.Delay(), rtdjax.Tank()])
+    path = shapes.series(*(shapes.element(kind, elements.sizes) for kind in ("delay", "tank")))
+    shape = shapes.split(shapes.PARALLEL, path, path)
+    own = [tracer_problem(elements.model(shape), record) for _, record, _ in random_chests(study, 10)]
+    wired = [dataclasses.replace(problem, network=elements.wiring(shape, exact=True)) for problem in own]
+    rows = []
+    for name, problems in (("the model's own", own), ("discovery's", wired)):
+        first, *warm = (timed(search, Polisher(one), Settings())[1] for one in [problems[0], *problems])
+        rows.append({"evaluator": name, "first s": first, "warm s": np.median(warm)})
+    study.table("evaluators", rows)
 
 
 def growth(name: str, setup: str, call: str, sizes: list[int], repeats: int) -> list[dict[str, Any]]:
@@ -269,9 +334,10 @@ def refiners(study: Study) -> None:
 
 def run(study: Study) -> None:
     """Accuracy, success rate, time and memory."""
-    parts = (chests, command, dispersion, batch, scaling, tracking, discovery, reading, refiners)
-    for part in (own for own in parts if own.__name__ in study["parts"]):
-        part(study)
+    parts = (first_command, chests, command, dispersion, batch, memory, scaling, tracking, discovery)
+    for part in (*parts, evaluators, reading, refiners):
+        if part.__name__ in study["parts"]:
+            part(study)
 
 
 if __name__ == "__main__":

@@ -163,15 +163,8 @@ class Polisher:
         return best
 
     def _finished(self, best: Candidate) -> Candidate:
-        """At the very bottom of its valley, with what has crept up to a bound exactly on it."""
-        if best.gain > TOLERANCE * best.cost:
-            best = lower(self.descend(best.unit), best)
-        distance = np.minimum(best.unit, 1 - best.unit)
-        near = self.free & (distance < ON_FACE)
-        if not np.any(distance[near] > 0):
-            return best
-        snapped = self.descend(np.where(near, np.round(best.unit), best.unit), held=near)
-        return snapped if snapped.cost <= best.cost + self.negligible(best.cost) / 100 else best
+        """At the very bottom of its valley."""
+        return best if best.gain <= TOLERANCE * best.cost else lower(self.descend(best.unit), best)
 
     def _is_level(self, best: Candidate, held: np.ndarray | bool = False) -> bool:
         """Whether a modest Gauss-Newton step within the bounds would gain next to nothing."""

@@ -20,6 +20,8 @@ from rtdjax.problems.objective import Objective
 
 _SMALLEST_STEP = 1e-10
 _SMALLEST_GAIN = 1e-10
+# On a face of the cube the angle has no slope. It starts this far off, and ends on the face if it is closer.
+_OFF_FACE = 1e-7
 
 
 class _Angles(eqx.Module):
@@ -115,7 +117,8 @@ def quasi_newton(
     most_steps: int,
 ) -> tuple[np.ndarray, float]:
     """Move the `moving` coordinates downhill from `start`. Gives the end and its cost."""
-    # On a face of the cube the angle has no slope, and could never leave.
-    angle = np.arcsin(np.sqrt(np.clip(start, 1e-7, 1 - 1e-7)))
+    angle = np.arcsin(np.sqrt(np.clip(start, _OFF_FACE, 1 - _OFF_FACE)))
     unit, cost = _refine(method, _Angles(objective, start, moving), angle, np.asarray(most_steps))  # type: ignore
-    return np.asarray(unit), float(cost) if np.isfinite(cost) else np.inf
+    unit = np.asarray(unit)
+    unit = np.where(moving & (np.abs(unit - np.round(unit)) < _OFF_FACE), np.round(unit), unit)
+    return unit, float(cost) if np.isfinite(cost) else np.inf
