@@ -17,14 +17,8 @@ from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.expression import known_model
 from rtdjax.numerics.inlet import RAMP, STEP
 from rtdjax.numerics.program import program, small_program
-from rtdjax.simulation.stages import (
-    ModelNetwork,
-    kernel_with_slopes,
-    mean_of,
-    network_of,
-    transfer_with_slopes,
-    vector_of,
-)
+from rtdjax.simulation.network import ModelNetwork, network_of, vector_of
+from rtdjax.simulation.stages import kernel_with_slopes, mean_of, transfer_with_slopes
 from rtdjax.simulation.tabulation import step_table
 from rtdjax.uncertainty.estimates import Band, Estimate
 

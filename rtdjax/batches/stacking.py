@@ -13,7 +13,7 @@ import numpy as np
 from rtdjax.data.record import Record
 from rtdjax.data.signals import guess_input
 from rtdjax.errors import InputError
-from rtdjax.models.base import Model, has_closed_form
+from rtdjax.models.base import Model
 from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE
 from rtdjax.problems.first_guesses import first_guesses, outline_of_pulses
@@ -22,6 +22,7 @@ from rtdjax.problems.posing import ready_to_search
 from rtdjax.problems.problem import FLAT_COST, Look, Problem
 from rtdjax.problems.tracer_problem import on_like_record, tracer_problem
 from rtdjax.search.rounds import first_population, islands_for
+from rtdjax.simulation.network import network_of
 
 # For fewer records than this, compiling the vectorised search costs more than it saves.
 _FEWEST_TOGETHER = 8
@@ -51,7 +52,11 @@ def stacks_of(model: Model, records: Sequence[Record], options: Mapping[str, Any
     if len(records) < _FEWEST_TOGETHER:
         return
     pulses, others = defaultdict(list), defaultdict(dict)
-    is_plain = options["reference_flow"] is None and options["mass"] is None and _has_closed_form(model)
+    is_plain = (
+        options["reference_flow"] is None
+        and options["mass"] is None
+        and network_of(model).has_closed_form(SPIKE)
+    )
     for place, record in enumerate(records):
         if is_plain and (key := _short_pulse_key(record)) is not None:
             pulses[key].append(place)
@@ -79,11 +84,6 @@ def _problem(model: Model, record: Record, options: Mapping[str, Any]) -> Any:
 def _population(problem: Problem, exact: Objective, guesses: Any, options: Mapping[str, Any]) -> np.ndarray:
     islands = 1 if options["search"] == "none" else islands_for(problem)
     return first_population(problem, exact.space, guesses, np.random.default_rng(options["seed"]), islands)
-
-
-@functools.lru_cache(maxsize=8)
-def _has_closed_form(model: Model) -> bool:
-    return has_closed_form(model, (SPIKE,))
 
 
 def _short_pulse_key(record: Record) -> tuple[int, float] | None:

@@ -33,19 +33,21 @@ def signal_warnings(record: Record) -> list[str]:
 
 def _left_at_end(values: np.ndarray) -> float:
     first, last = end_levels(values)
-    peak, noise = np.abs(values - first).max(), noise_level(values) if len(values) >= 30 else 0.0
+    peak = np.abs(values - first).max()
+    if not 0.02 * peak <= abs(last - first) <= 0.9 * peak:  # it is back, or it began at its peak
+        return 0.0
+    noise = noise_level(values) if len(values) >= 30 else 0.0
     if len(values) >= 100:  # noise that wanders shows only over a longer stretch
         tail = values[-len(values) // 4 :]
         rows = np.linspace(-1, 1, len(tail))
         noise = max(noise, min(float(np.std(tail - np.polyval(np.polyfit(rows, tail, 2), rows))), 4 * noise))
-    began_at_peak = abs(last - first) > 0.9 * peak
-    return (
-        0.0 if began_at_peak or abs(last - first) < max(0.02 * peak, 3 * noise) else abs(last - first) / peak
-    )
+    return 0.0 if abs(last - first) < 3 * noise else abs(last - first) / peak
 
 
 def _plateaus(values: np.ndarray) -> list[tuple[float, int]]:
     """Extremes away from the baseline that a signal runs into at speed and then does not leave."""
+    if np.count_nonzero((values == values.min()) | (values == values.max())) <= 3:
+        return []
     levels, found = np.unique(values), []
     if len(levels) <= 5:
         return []

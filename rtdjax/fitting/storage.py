@@ -134,7 +134,7 @@ def _problem(saved: dict[str, Any], model: Any) -> "Problem":
     from rtdjax.problems.joint_problem import JointProblem
     from rtdjax.problems.links import SavedLinks
     from rtdjax.problems.tracer_problem import TracerProblem
-    from rtdjax.simulation.stages import network_of
+    from rtdjax.simulation.network import network_of
 
     test = saved["test"]
     if test["kind"] == "joint":

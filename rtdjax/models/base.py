@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from rtdjax.errors import InputError
 from rtdjax.models.parameters import Parameterised, keyword, own_parameters, require_values
-from rtdjax.models.paths import Mixer, Onward, Path, Visits, closed_form, path_response
+from rtdjax.models.paths import Mixer, Onward, Path, Visits, path_response
 from rtdjax.numerics.arrays import array_module, as_float, is_traced, safe_log
 from rtdjax.numerics.complex_math import complex_exp
 from rtdjax.numerics.forward_mode import through_forward_mode
@@ -253,19 +253,11 @@ def kernel(model: Model, time: Float[Array, "*shape"], order: int) -> Float[Arra
     return jnp.where(jnp.isnan(time), jnp.nan, response)
 
 
-@eqx.filter_jit
-def has_closed_form(model: Model, orders: tuple[int, ...]) -> bool:
-    """Whether `kernel` needs no numerical inversion, and so costs next to nothing on a short record."""
+def paths_of(model: Model) -> list[Path]:
+    """Of a model that has few."""
     found = []
-
-    def note(path: Path) -> Array:
-        found.extend(closed_form(path, path.time, order) is not None for order in orders)
-        return path.time
-
-    if not has_few_paths(model):
-        return False
-    model._walk(Path(jnp.zeros(1)), 1, note)
-    return all(found)
+    model._walk(Path(jnp.zeros(1)), 1, lambda path: found.append(path) or path.time)
+    return found
 
 
 @eqx.filter_jit

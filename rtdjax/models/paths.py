@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from rtdjax.numerics.inversion import LogTransfer, invert
+from rtdjax.numerics.inversion import invert, nodes_for
 
 if TYPE_CHECKING:
     from rtdjax.models.base import Element
@@ -20,7 +20,7 @@ Visits = Any
 class Mixer(NamedTuple):
     """A part without dead time that spreads the tracer."""
 
-    log_transfer: LogTransfer
+    log_transfer: Callable[[Array], Array]
     visits: Visits
     element: "Element | None" = None
 
@@ -35,6 +35,9 @@ class Path(NamedTuple):
 
     def through(self, mixer: Mixer) -> "Path":
         return self._replace(mixers=(*self.mixers, mixer))
+
+    def log_mixing(self, s: Array) -> Array:
+        return sum((mixer.visits * mixer.log_transfer(s) for mixer in self.mixers), jnp.zeros_like(s))
 
     def is_in_time(self) -> Array:
         return self.delay <= jnp.max(self.time) * (1 + 1e-12)
@@ -72,10 +75,8 @@ def path_response(path: Path, order: int) -> Array:
     if (known := closed_form(path, lag, order)) is not None:
         return path.weight * known
 
-    def log_transfer(s: Array) -> Array:
-        return sum((mixer.visits * mixer.log_transfer(s) for mixer in path.mixers), jnp.zeros_like(s))
-
-    response = invert(log_transfer, lag, order)
+    longest = jnp.max(lag, initial=0.0)
+    response = invert(path.log_mixing(nodes_for(longest)), lag, order, longest)
     if not any(is_once(mixer.visits) for mixer in path.mixers):
         mixed = sum(mixer.visits for mixer in path.mixers) > 0
         response = jnp.where(mixed, response, unmixed_response(lag, order))

@@ -11,7 +11,7 @@ are asked for. Two things keep a fixed number of terms enough:
 
 import functools
 import math
-from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +19,6 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
 from rtdjax.numerics.complex_math import complex_exp
-
-LogTransfer = Callable[[Complex[Array, "..."]], Complex[Array, "..."]]
 
 _OCTAVES = 36
 _TERMS = 112
@@ -51,20 +49,17 @@ def _octaves(longest: Array) -> Array:
     return (top * 0.5 ** np.arange(_OCTAVES))[:, None]
 
 
-def nodes_for(longest: Array) -> Complex[Array, "octaves terms"]:
-    """Where `invert` asks for the transfer function, for times up to `longest`."""
-    return jnp.asarray(_NODES)[None, :] / _octaves(longest)
+def nodes_for(longest: Any) -> Complex[Array, "octaves terms"]:
+    """Where `invert` needs the transfer function, for times up to `longest`."""
+    return _NODES[None, :] / _octaves(longest)
 
 
 def invert(
-    log_transfer: LogTransfer, time: Float[Array, "*shape"], order: int, longest: Array | None = None
+    logs: Complex[Array, "octaves terms"], time: Float[Array, "*shape"], order: Any, longest: Array
 ) -> Float[Array, "*shape"]:
-    """The inverse of `exp(log_transfer(s)) / s**order`: E(t), F(t) or the integral of F."""
-    longest = jnp.max(time, initial=0.0) if longest is None else longest
+    """The inverse of `exp(logs) / s**order`: E(t), F(t) or the integral of F. The order may be traced."""
     tops, s = _octaves(longest), nodes_for(longest)
     top = tops[0, 0]
-    logs = log_transfer(s)
-
     onsets = stop_gradient((_LOG_NOTHING - logs[:, 0].real) / s[:, 0].real)
     onset = jnp.maximum(jnp.max(onsets), 0)
     lowest = jnp.where(onset > 0, jnp.argmax(onsets), _OCTAVES - 1)
@@ -72,7 +67,8 @@ def invert(
 
     # Once most has arrived, invert what is still missing: it is the smaller of the two.
     late = (logs[:, :1].real > -0.7) & (order > 0)
-    values = (complex_exp(logs) - late) / s**order / tops
+    integrating = jnp.asarray(_NODES ** -np.arange(3.0)[:, None])[order][None] * tops ** (order - 1.0)
+    values = (complex_exp(logs) - late) * integrating
     table = jnp.concatenate([values.real, values.imag], axis=1) @ _series_to_polynomials()
 
     elapsed = time - onset
@@ -87,6 +83,5 @@ def invert(
     value = coefficients[..., 0]
     for power in range(1, _COEFFICIENTS):
         value = value * local + coefficients[..., power]
-    if order > 0:
-        value += jnp.where(late[octave, 0], elapsed ** (order - 1), 0)
+    value += jnp.where(late[octave, 0], jnp.where(order == 2, elapsed, 1), 0)
     return jnp.where(arrived, value, 0)

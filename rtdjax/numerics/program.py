@@ -37,7 +37,7 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "equinox", "diffrax", "optimistix", "opt
 
 
 def small_program(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For arithmetic on a few numbers: optimising it would take far longer than it could ever save."""
+    """For what is small or seldom run: optimising it would take longer than it could ever save."""
     return program(function, _OPTIONS | {"xla_backend_optimization_level": 0})
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from rtdjax.numerics.arrays import pad
-from rtdjax.numerics.program import program
+from rtdjax.numerics.program import program, small_program
 from rtdjax.problems.objective import Objective, Projection, Weighted
 from rtdjax.simulation.stages import Features
 
@@ -71,7 +71,7 @@ def linearise(projection: Projection, features: Features, slopes: Features) -> L
     return found if len(features[0]) == 1 else found._replace(rows=None)
 
 
-@program
+@small_program
 def _bending(
     misfit: Weighted,
     features: Features,

@@ -20,9 +20,10 @@ from rtdjax.problems.objective import Values, Weighted
 from rtdjax.problems.problem import Look
 from rtdjax.simulation.engines import Diffrax, outlet
 from rtdjax.simulation.level import Balance, PipeAndTank
+from rtdjax.simulation.network import Network
 from rtdjax.simulation.schedule import make_schedule
 from rtdjax.simulation.screen import PERIOD, Screen, harmonics_needed
-from rtdjax.simulation.stages import LAG_BLOCK, Features, Network, Stage, kernel_stage, transfer_stage
+from rtdjax.simulation.stages import LAG_BLOCK, Features, Stage, kernel_stage, transfer_stage
 
 # Each size is a compilation, so there are few. Only a fine look may take the last.
 _HARMONICS = (256, 1024, 4096)

@@ -27,9 +27,10 @@ from rtdjax.problems.space import Unknown
 from rtdjax.problems.tracer_misfit import TracerOutlet, balance_of, in_stages, inlet_of, screen_size
 from rtdjax.simulation.engines import Diffrax
 from rtdjax.simulation.level import Balance, pipe_and_tank
+from rtdjax.simulation.network import Network, network_of
 from rtdjax.simulation.screen import screen
 from rtdjax.simulation.simulate import simulate
-from rtdjax.simulation.stages import MOST_LAGS, Network, Stage, kernel_with_slopes, network_of
+from rtdjax.simulation.stages import MOST_LAGS, Stage, kernel_with_slopes
 
 # Uneven samples beyond this many pairs of inlet change and reading are fitted on a fine grid.
 MOST_PAIRS = 4e5
@@ -148,13 +149,13 @@ class TracerProblem(Problem):
 
     def predict(self, values: Mapping[str, float], data: Any, inlet: Any) -> np.ndarray:
         """By the programs of the fit, where the times are few enough for them."""
-        plan, network = self.predictor(data, inlet).plan, self.network
-        if not isinstance(plan, Superposition) or plan.evaluations > MOST_LAGS or not network.always_bends:
+        plan, network = self.predictor(data, inlet).plan, network_of(self.model)
+        if not isinstance(plan, Superposition) or plan.evaluations > MOST_LAGS:
             return super().predict(values, data, inlet)
         own, lags = np.array([values[name] for name in self.model_names]), np.asarray(plan.lags())
         if not (own.size and np.all(np.isfinite(lags))):
             return super().predict(values, data, inlet)
-        responses = [kernel_with_slopes(network, own, lags, order, derivatives=2)[0] for order in plan.orders]
+        responses = [kernel_with_slopes(network, own, lags, order, derivatives=0)[0] for order in plan.orders]
         return values["baseline"] + values["gain"] * np.asarray(plan.outlet(responses))
 
     @functools.cached_property

@@ -5,19 +5,17 @@ at some lags. It works on blocks of a fixed size, so a new record needs no new p
 what turns features into an outlet serves every model.
 """
 
-import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rtdjax.models.base import Model, forward_kernel, has_few_paths
-from rtdjax.models.parameters import slots, values_of
+from rtdjax.models.base import Model
 from rtdjax.numerics.arrays import STATIC, light_module, pad
 from rtdjax.numerics.program import program
+from rtdjax.simulation.network import Network, Vector, linearised, network_of, vector_of
 
 # The parameters of a chest. Smaller models are padded to this width, and so share their programs.
 WIDTH = 5
@@ -32,76 +30,7 @@ ISLANDS = 16
 # So small a step along the imaginary axis gives a derivative that is exact to rounding.
 _COMPLEX_STEP = 1e-40
 
-# By the structure of a model: counting its paths takes a twentieth of a fit.
-_FEW_PATHS: dict[Any, bool] = {}
-
 Features = tuple[Any, ...]
-Vector = Float[Array, " width"]
-
-
-class Network(abc.ABC):
-    """A flow model as a function of the first `size` values of a vector."""
-
-    # Whether second derivatives can be had.
-    can_bend: ClassVar[bool] = True
-    # Whether one compiled program serves every network of this class. The search is then compiled with it.
-    is_universal: ClassVar[bool] = False
-
-    @property
-    def always_bends(self) -> bool:
-        """Whether second derivatives are so cheap that one program for them serves the first too."""
-        return False
-
-    @property
-    @abc.abstractmethod
-    def size(self) -> int: ...
-
-    @abc.abstractmethod
-    def transfer_function(self, values: Vector, s: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def kernel(self, values: Vector, lags: Array, order: int) -> Array:
-        """As `models.base.kernel`."""
-
-
-@light_module
-class ModelNetwork(Network):
-    structure: Any = dataclasses.field(metadata=STATIC)
-    has_few_paths: bool = dataclasses.field(metadata=STATIC)
-    # The model's leaves that are not parameters, with None in the places of those that are.
-    others: tuple[Any, ...]
-
-    @property
-    def always_bends(self) -> bool:
-        return self.has_few_paths
-
-    @property
-    def size(self) -> int:
-        return sum(leaf is None for leaf in self.others)
-
-    def model(self, values: Vector) -> Model:
-        supply = (values[place] for place in range(self.size))
-        leaves = [next(supply) if leaf is None else leaf for leaf in self.others]
-        return jax.tree.unflatten(self.structure, leaves)
-
-    def transfer_function(self, values: Vector, s: Array) -> Array:
-        return self.model(values).transfer_function(s)
-
-    def kernel(self, values: Vector, lags: Array, order: int) -> Array:
-        return forward_kernel(self.model(values), lags, order)
-
-
-def network_of(model: Model) -> ModelNetwork:
-    leaves, structure = jax.tree.flatten(model)
-    own = {slot.leaf for slot in slots(model)}
-    if structure not in _FEW_PATHS:
-        _FEW_PATHS[structure] = has_few_paths(model)
-    others = tuple(None if number in own else leaf for number, leaf in enumerate(leaves))
-    return ModelNetwork(structure, _FEW_PATHS[structure], others)
-
-
-def vector_of(model: Model) -> np.ndarray:
-    return np.array([np.asarray(value) for value in values_of(model).values()], dtype=float)
 
 
 @light_module
@@ -154,11 +83,10 @@ class KernelStage(Stage):
         return self.network.can_bend
 
     def _blocks(self, values: Array, direction: np.ndarray, derivatives: int) -> list[Features]:
-        derivatives = 2 if self.network.always_bends else derivatives
         blocks = [
-            _responses(self.network, values, direction, lags, order, derivatives)
+            block
             for order in self.orders
-            for lags in self.lags
+            for block in self.network.responses(values, direction, self.lags, order, derivatives)
         ]
         return list(zip(*blocks, strict=True))
 
@@ -215,20 +143,10 @@ def kernel_with_slopes(
 ) -> list[np.ndarray]:
     """The response at any number of lags and, unless `derivatives` is 0, a row of slopes for each value."""
     width = max(network.size, WIDTH)
-    blocks = [
-        _responses(network, pad(values, width)[None], np.zeros(width), block, order, derivatives)
-        for block in _in_blocks(lags, LAG_BLOCK)
-    ]
+    blocks = _in_blocks(lags, LAG_BLOCK)
+    blocks = network.responses(pad(values, width)[None], np.zeros(width), blocks, order, derivatives)
     found = [np.concatenate(part, axis=-1)[0, ..., : len(lags)] for part in zip(*blocks, strict=True)]
     return [found[0], *(slopes[: len(values)] for slopes in found[1:])]
-
-
-def _linearised(function: Any, values: Vector, size: int) -> tuple[Array, Array]:
-    """The function, and a row of derivatives for each value: zeros beyond the first `size`."""
-    value, slopes = jax.vmap(lambda row: jax.jvp(function, (values[:size],), (row,)), out_axes=(None, 0))(
-        jnp.eye(size)
-    )
-    return value, jnp.pad(slopes, ((0, len(values) - size), (0, 0)))
 
 
 @program
@@ -241,23 +159,4 @@ def _transfer_slopes(network: Network, values: Array, s: Array) -> tuple[Array, 
     def transfer(own: Vector) -> Array:
         return network.transfer_function(own, s)
 
-    return jax.vmap(lambda own: _linearised(transfer, own, network.size))(values)
-
-
-@program
-def _responses(
-    network: Network, values: Array, direction: Vector, lags: Array, order: int, derivatives: int
-) -> list[Array]:
-    """The response and as many `derivatives` of it, the second only in `direction`."""
-
-    def with_slopes(own: Vector) -> tuple[Array, Array]:
-        return _linearised(lambda own: network.kernel(own, lags, order), own, network.size)
-
-    if derivatives == 0:
-        found = [network.kernel(values[0], lags, order)]
-    elif derivatives == 1:
-        found = with_slopes(values[0])
-    else:
-        first, (_, bends) = jax.jvp(with_slopes, (values[0],), (direction,))
-        found = [*first, bends]
-    return [part[None] for part in found]
+    return jax.vmap(lambda own: linearised(transfer, own, network.size))(values)

@@ -7,7 +7,8 @@ import numpy as np
 from rtdjax.models.base import Model
 from rtdjax.models.parameters import require_values
 from rtdjax.numerics.inlet import STEP
-from rtdjax.simulation.stages import kernel_with_slopes, mean_of, network_of, vector_of
+from rtdjax.simulation.network import network_of, vector_of
+from rtdjax.simulation.stages import kernel_with_slopes, mean_of
 
 
 class StepTable(NamedTuple):
@@ -28,8 +29,7 @@ def step_table(model: Model, tolerance: float = 1e-8) -> StepTable:
     network, values = network_of(model), vector_of(model)
 
     def step(ages: np.ndarray) -> np.ndarray:
-        # Slopes that are cheap come along, so that the errors of the figures need no second program.
-        return kernel_with_slopes(network, values, ages, STEP, int(network.always_bends))[0]
+        return kernel_with_slopes(network, values, ages, STEP, derivatives=0)[0]
 
     mean = mean_of(model) or 1.0
     ages = np.append(0, mean * np.geomspace(1e-6, 30, 1000))

@@ -24,7 +24,7 @@ from rtdjax.numerics.arrays import light_module, pad, safe_log
 from rtdjax.numerics.complex_math import complex_exp, reciprocal
 from rtdjax.numerics.inlet import SPIKE
 from rtdjax.numerics.inversion import invert, nodes_for
-from rtdjax.simulation.stages import Network
+from rtdjax.simulation.network import Network
 from rtdjax.structure.shapes import BYPASS, PARALLEL, RECYCLE, SERIES, Shape
 
 _JOINS = (SERIES, PARALLEL, RECYCLE)
@@ -209,7 +209,7 @@ class Wiring(Network):
                 )
 
             transfer, lag = jax.lax.cond(number == self.counts[1], rest, one_term), lag_behind(lags, delay)
-            response = invert(lambda _: safe_log(transfer), lag, order, longest)
+            response = invert(safe_log(transfer), lag, order, longest)
             response = jnp.where((order == SPIKE) & (lag == 0) & (terms[number, -1] == 0), 0, response)
             covered = jax.lax.cond(
                 self.counts[2] > 0, lambda: sums[1] + transfer * complex_exp(-s * delay), lambda: sums[1]

@@ -21,7 +21,7 @@ _FEWEST_READINGS = 20
 _CORRELATED, _PARTLY_WHITE, _BOTH_AT_ONCE, _SMOOTH, _LEVEL_DEPENDENT = 4, 3, 8, 7, 9
 # Newton's method: its finite difference, its longest step, the multiples of a step that it tries, and
 # the gain at which it stops.
-_NUDGE, _LONGEST_STEP, _STRIDES, _SETTLED = 0.02, 2.0, np.array([2.0, 1.0, 0.25]), 0.01
+_NUDGE, _LONGEST_STEP, _STRIDES, _SETTLED = 0.02, 2.0, np.array([2.0, 1.0, 0.25]), 0.05
 _MOST_STEPS = 20
 # So many readings fit into the processor's cache.
 _READINGS_AT_ONCE = 2**13
