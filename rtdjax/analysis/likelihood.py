@@ -65,10 +65,8 @@ def _standard(misses: Array, covariance: NoiseCovariance) -> Array:
     def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Array]:
         miss, kept, smoothed, driven, fresh = row
         onward, shock = jnp.array([[kept, driven * smoothed], [0, smoothed]]), fresh * jnp.array([driven, 1])
-        mean, variance = (
-            onward @ state[0],
-            onward @ state[1] @ onward.T + (1 - white) * jnp.outer(shock, shock),
-        )
+        mean = onward @ state[0]
+        variance = onward @ state[1] @ onward.T + (1 - white) * jnp.outer(shock, shock)
         gain = variance[0] / (variance[0, 0] + white)
         density = jax.scipy.stats.norm.logpdf(miss, mean[0], jnp.sqrt(variance[0, 0] + white))
         return (mean + gain * (miss - mean[0]), variance - jnp.outer(gain, variance[0])), density

@@ -54,11 +54,9 @@ def band(result: Fit, data: Any = None, inlet: Any = None, *, prediction: bool =
 def _noise_at(result: Fit, number: int, curve: np.ndarray) -> np.ndarray:
     """The standard deviation of a new reading of one series; with weights, of a typical one."""
     solved = solution_of(result, "Prediction bands")
-    series, noise, fitted = (
-        solved.polisher.problem.series[number],
-        result.noise[number],
-        solved.traces[number].fitted,
-    )
+    series = solved.polisher.problem.series[number]
+    noise = result.noise[number]
+    fitted = solved.traces[number].fitted
     shapes = (noise.floor + levels_of(series, solved.assessment.optimum.curvature.residuals)) ** noise.power
     levels = np.maximum((curve - fitted.min()) / (np.ptp(fitted) or 1), 0)
     return (

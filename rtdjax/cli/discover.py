@@ -53,10 +53,8 @@ def discover(
     """Find the smallest network of compartments that explains a record. Ctrl-C gives the best so far."""
     check_outputs([report, plot], [file, reading.inlet_file])
     check_picture_name(plot)
-    fitting, record = (
-        Fitting(fix, bound, seed=seed, reference_flow=reference_flow).arguments(),
-        reading.read(file),
-    )
+    fitting = Fitting(fix, bound, seed=seed, reference_flow=reference_flow).arguments()
+    record = reading.read(file)
     options = {name: fitting[name] for name in ("fix", "bounds", "seed", "reference_flow")}
     if elements:
         options["elements"] = [name for names in elements for name in names.split(",")]

@@ -36,10 +36,8 @@ class Flowsheet(Assembly):
         ends = np.ravel(links)
         if ends.size % 2 or ends.size == 0 or np.any(ends % 1) or ends.min() < OUTLET:
             raise InputError("flowsheet takes links=[from, to, from, to, ...], in whole numbers.")
-        self.elements, self.links = (
-            elements,
-            tuple((int(start), int(end)) for start, end in ends.reshape(-1, 2)),
-        )
+        self.elements = elements
+        self.links = tuple((int(start), int(end)) for start, end in ends.reshape(-1, 2))
         check_connected(
             self.links, {n: f"Place {n}" for n in {*range(1, len(elements) + 1), *ends.astype(int).tolist()}}
         )
@@ -70,10 +68,8 @@ class Flowsheet(Assembly):
         def add(start: int, end: int, share: Any, passed: list[Model]) -> None:
             if (start, end) in ways:
                 other, beside = ways[start, end]
-                passed, share = (
-                    [Parallel(_chain(beside), _chain(passed), fraction=other / (other + share))],
-                    other + share,
-                )
+                passed = [Parallel(_chain(beside), _chain(passed), fraction=other / (other + share))]
+                share = other + share
             ways[start, end] = share, passed
 
         for (start, end), share in zip(self.links, self.shares(), strict=True):

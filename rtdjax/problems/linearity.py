@@ -33,10 +33,8 @@ def with_linear_parameters(problem: Problem) -> Problem:
     ]
     if not (problem.may_be_linear and candidates):
         return problem
-    rng, known = (
-        np.random.default_rng(0),
-        [u.name for u in problem.unknowns if u.is_linear and not u.is_fixed],
-    )
+    rng = np.random.default_rng(0)
+    known = [u.name for u in problem.unknowns if u.is_linear and not u.is_fixed]
 
     def slopes(values: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
         found = {name: np.asarray(column) for name, column in _jacobian(problem.misfit, values).items()}

@@ -102,10 +102,8 @@ def balance_of(record: Record, test: TracerTest, time: np.ndarray, engine: Diffr
         else held_through_gaps(record.volume) / test.reference_volume
     )
     inputs = {"inlet": (clock(knots), values), "level": (clock(record.time), level)}
-    holds, start = (
-        {"inlet": test.hold or "zero", "level": "linear"},
-        clock(np.array([min(knots[0], time[0], record.time[0])]))[0],
-    )
+    holds = {"inlet": test.hold or "zero", "level": "linear"}
+    start = clock(np.array([min(knots[0], time[0], record.time[0])]))[0]
     return Balance(make_schedule(PipeAndTank(), clock(time), inputs, holds, start), engine or Diffrax())
 
 

@@ -88,10 +88,8 @@ class Log:
                 )
             if time is None:
                 self.steps.append(f"Time: column {listing(table, columns)} (--time).")
-            self.taken, self.axis = (
-                taken | set(columns),
-                time_axis(table, columns, written.time_format, written.date_order),
-            )
+            self.taken = taken | set(columns)
+            self.axis = time_axis(table, columns, written.time_format, written.date_order)
             self._sort_out_timeless(columns)
         self.steps += self.axis.steps
         self.rows = self._in_order(np.flatnonzero(~np.isnan(self.axis.values)))
@@ -210,10 +208,8 @@ class Log:
                 f"{table.kind(column).replace('moment', 'times')}{example}. Choose another for --{role}."
             )
         values, is_text = map(self.of_rows, table.numbers(column))
-        lines, declared = (
-            self.of_rows(table.lines),
-            {str(word).strip().lower() for word in self.written.missing},
-        )
+        lines = self.of_rows(table.lines)
+        declared = {str(word).strip().lower() for word in self.written.missing}
         for row in np.flatnonzero(is_text):
             text = str(table.columns[column].iat[self.rows[row]]).strip()
             if text.lower() in declared:

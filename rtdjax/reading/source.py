@@ -46,10 +46,8 @@ def open_source(source: Any) -> Source:
             if Path(name).stat().st_size > MOST_BYTES:
                 raise _too_large(name)
             with open(name, "rb") as file:
-                path, content = (
-                    str(Path(name).absolute()),
-                    file.read(None if Path(name).is_file() else MOST_BYTES + 1),
-                )
+                path = str(Path(name).absolute())
+                content = file.read(None if Path(name).is_file() else MOST_BYTES + 1)
         except (OSError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
@@ -60,10 +58,8 @@ def open_source(source: Any) -> Source:
     elif hasattr(source, "read"):
         content, own = source.read(), getattr(source, "name", None)
         path = str(Path(own).absolute()) if isinstance(own, str) and os.path.isfile(own) else ""
-        name, content = (
-            own if path else "the stream",
-            content.encode() if isinstance(content, str) else content,
-        )
+        name = own if path else "the stream"
+        content = content.encode() if isinstance(content, str) else content
     else:
         raise InputError(f"Cannot read a {type(source).__name__}. Give a path, an open file or a data frame.")
     if content.startswith(b"\x1f\x8b"):

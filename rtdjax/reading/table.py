@@ -120,10 +120,8 @@ def find_layout(rows: Sequence[Sequence[Any]]) -> Layout | None:
     if not data:
         return None
     # Numbers in a block of settings above the header are not data: take the header that most data follow.
-    first, above = (
-        data[0],
-        [i for i in range(data[0], data[len(data) // 2]) if is_header(i) and not is_comment(rows[i])],
-    )
+    first = data[0]
+    above = [i for i in range(data[0], data[len(data) // 2]) if is_header(i) and not is_comment(rows[i])]
     before = [i for i in data if above and i < above[0]]
     is_settings = (len(before) < 2 and not any(map(is_header, range(first)))) or any(
         len(rows[i]) != width for i in before

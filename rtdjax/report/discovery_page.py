@@ -70,10 +70,8 @@ def _plot_fits(discovery: "Discovery") -> Figure:
 
 def discovery_page(discovery: "Discovery", command: str | None = None) -> str:
     best, problem = discovery.best, problem_of(discovery.best)
-    warnings, said = (
-        (*discovery.warnings, *best.warnings),
-        [f"The smallest network that explains the record is {best.model.expression(3)}."],
-    )
+    warnings = (*discovery.warnings, *best.warnings)
+    said = [f"The smallest network that explains the record is {best.model.expression(3)}."]
     if best.mean_residence_time is not None:
         said.append(f"The mean residence time is {in_a_line(best.mean_residence_time, problem.time_unit)}.")
     pictures = [

@@ -54,10 +54,8 @@ def fit_verdict(result: "Fit") -> str:
     elif result.warnings:
         level, trust = "caution", "Mind these points before you use the figures:"
     else:
-        level, trust = (
-            "good",
-            "Every parameter is determined, and nothing in the residuals speaks against the model.",
-        )
+        level = "good"
+        trust = "Every parameter is determined, and nothing in the residuals speaks against the model."
     lead = [] if mean is None else [f"The mean residence time is {in_a_line(mean, problem.time_unit)}."]
     return verdict(level, [*lead, f"The model {model} {explains}.", trust], result.warnings)
 

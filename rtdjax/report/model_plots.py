@@ -56,10 +56,8 @@ def plot_funnel(result: "Fit", path: FilePath | None) -> Figure:
     """The outlet's share of a disturbance, over the disturbance's length and the time since it began."""
     table, figure = step_table(known_model(result), 1e-6), new_figure(*SMALL, path)
     longest = 1.5 * (table.quantile(0.9) - table.quantile(0.02)) or table.quantile(0.5)
-    durations, time = (
-        np.linspace(0, longest, 150),
-        np.linspace(0, table.quantile(0.99) + 1.1 * longest, 300)[:, None],
-    )
+    durations = np.linspace(0, longest, 150)
+    time = np.linspace(0, table.quantile(0.99) + 1.1 * longest, 300)[:, None]
     axes, unit = figure.subplots(), problem_of(result).time_unit
     levels = [0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 1.0001]
     colours = ["#fdeee0", "#fbd3b0", "#f7ab76", "#ec7c47", "#cf4a2c", "#8f2418"]

@@ -101,10 +101,8 @@ def _step(
         to_cube = block_diag(jax.jacfwd(space.values)(state.trial), jnp.diag(jnp.append(is_inside, 1.0)))
         products = to_cube.T @ products @ to_cube
         better = (products[-1, -1] < before.cost) & jnp.all(jnp.isfinite(products))
-        unit, products = (
-            jnp.where(better, state.trial, before.unit),
-            jnp.where(better, products, state.products),
-        )
+        unit = jnp.where(better, state.trial, before.unit)
+        products = jnp.where(better, products, state.products)
         cost, slope = jnp.where(better, products[-1, -1], before.cost), products[-1, :width]
 
         relaxing = jnp.where(before.cost - cost < _POOR_STEP * before.gain, 0.5, _RELAXING)

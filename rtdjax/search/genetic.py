@@ -122,10 +122,8 @@ def _gradient_stage(objective: Objective, best: _Best, free: Array, settings: Ge
         unit, cost, slope = (
             jnp.where(lower, new, old) for new, old in ((trial, unit), (found, cost), (found_slope, slope))
         )
-        weight, step = (
-            jnp.where(lower, weight, weight * settings.penalty_reduction),
-            step * jnp.where(lower, 2, 0.25),
-        )
+        weight = jnp.where(lower, weight, weight * settings.penalty_reduction)
+        step = step * jnp.where(lower, 2, 0.25)
         direction = free * (slope + weight * jax.grad(barrier)(unit))
         following = unit - step * jnp.linalg.norm(unit) * direction / (jnp.linalg.norm(direction) + 1e-300)
         return count + 1, weight, step, following, (unit, cost, slope), best.or_better(trial, found)

@@ -143,10 +143,8 @@ class NetworkFits:
         values = widened(space.values(space.locate(values, rng.random(values.shape))), problem.network.size)
         binned = screen(ideal_inlet("pulse"), time, time, np.ones(len(time)), horizon, 256)
         used = binned.weights > 0
-        curves, times = (
-            np.asarray(_densities(problem.network, binned.screen, values))[:, used],
-            binned.means[used],
-        )
+        curves = np.asarray(_densities(problem.network, binned.screen, values))[:, used]
+        times = binned.means[used]
         return any(outline(times[1:], curve[1:]) == wanted for curve in curves if np.all(np.isfinite(curve)))
 
 

@@ -149,10 +149,8 @@ def track(
         )
         record = record.noting(warnings=[said])
     check_forgetting(1 if forgetting is None else forgetting)
-    how, signals = (
-        Method(method, orders or (None,) * 3, lowpass).checked(),
-        resample(record, influence, mean_influence),
-    )
+    how = Method(method, orders or (None,) * 3, lowpass).checked()
+    signals = resample(record, influence, mean_influence)
     found, values = identify(signals, how), influence_of(record, influence)
     offset = hold_offset(record.hold or guess_hold(record.inlet_samples()[1]))
     lag, stderr, model = found.lag - offset, found.stderr, found.model
@@ -208,11 +206,9 @@ def _constant_model(time: np.ndarray, pace: np.ndarray, lag: float, stderr: floa
 def _steps(
     signals: Resampled, influence: np.ndarray, method: Method, offset: float, forgetting: float | None
 ) -> list[str]:
-    steps, gaps, stops = (
-        [],
-        np.sum(signals.inlet_gaps | signals.outlet_gaps),
-        np.sum(influence <= STOPPED * signals.mean_influence),
-    )
+    steps = []
+    gaps = np.sum(signals.inlet_gaps | signals.outlet_gaps)
+    stops = np.sum(influence <= STOPPED * signals.mean_influence)
     if np.ptp(influence) > 0:
         steps.append(
             f"Resampled at equal steps of throughput, {signals.step:.4g} apart at the mean influence of "

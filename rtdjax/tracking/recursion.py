@@ -130,10 +130,8 @@ class Recursion:
                 "Rows with fresh readings of both inlet and outlet are too far apart for the recursion. "
                 "Track a file of them, without --forgetting."
             )
-        levels, size = (
-            np.array([signals.inlet.mean(), signals.outlet.mean()]),
-            len(model.a) + len(model.b) + 1,
-        )
+        levels = np.array([signals.inlet.mean(), signals.outlet.mean()])
+        size = len(model.a) + len(model.b) + 1
         memory, before = int(10 * abs(found.lag)) + 20, rows.time[0]
         pace = (rows.influence[0] or signals.mean_influence) / (signals.mean_influence * signals.step)
         new = cls(
@@ -183,10 +181,8 @@ class Recursion:
         self.passed = passed[:, -self.passed.shape[1] :]
 
         if self.held.size:
-            outlet, self.held = (
-                without_repeats(rows.outlet, self.held[0]),
-                held_through_gaps(np.append(self.held, rows.outlet))[-1:],
-            )
+            outlet = without_repeats(rows.outlet, self.held[0])
+            self.held = held_through_gaps(np.append(self.held, rows.outlet))[-1:]
             rows = rows._replace(outlet=outlet)
         complete = ~np.isnan(rows.inlet + rows.outlet)
         knots = np.vstack(

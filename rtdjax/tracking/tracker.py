@@ -181,11 +181,9 @@ class Tracker:
             tracker._early = (
                 None if saved["early"] is None else np.array(saved["early"], dtype=float).reshape(-1, 4)
             )
-            tracker._last, tracker.rows, tracker.status = (
-                np.array(saved["last"], dtype=float),
-                saved["rows"],
-                saved["status"],
-            )
+            tracker._last = np.array(saved["last"], dtype=float)
+            tracker.rows = saved["rows"]
+            tracker.status = saved["status"]
             if (fields := saved["recursion"]) is not None:
                 arrays: Any = {
                     name: np.array(own, dtype=float) if isinstance(own, list) else own

@@ -189,10 +189,8 @@ class NoiseEstimator:
     def _looks_correlated(self, values: np.ndarray) -> np.ndarray:
         """Sums over stretches of several lengths scatter more than those of independent readings would."""
         count, present = self._count, self._series.present
-        sums, squares = (
-            np.cumsum(np.pad(values, ((0, 0), (1, 0))), axis=1),
-            np.sum(values**2, axis=1) + 1e-300,
-        )
+        sums = np.cumsum(np.pad(values, ((0, 0), (1, 0))), axis=1)
+        squares = np.sum(values**2, axis=1) + 1e-300
         looks, deviations = np.zeros(len(count), dtype=bool), np.where(count < 1000, 1.8, 2.2)
         for width in (2, 8, 32):
             stretches = (sums[:, width:] - sums[:, :-width]) * present[:, width - 1 :]
