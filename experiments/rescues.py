@@ -75,10 +75,7 @@ def rescues() -> dict[str, Any]:
         starts[1::2] = np.nan
         return whole(*arguments[:3], starts, *arguments[4:])
 
-    def never_fine(problem: Any, look: Any, whole: Any = TracerProblem.rough) -> Any:
-        return whole(problem, rounds.Look.COARSE)
-
-    restarts = ("_lost_lags", "_hidden_fronts", "_other_cells", "_ends_of_cells")
+    restarts = ("_hidden_fronts", "_other_cells", "_ends_of_cells")
     return {
         "nothing": contextlib.nullcontext(),
         **{name[1:].replace("_", " "): mock.patch.object(Fronts, name, return_value=()) for name in restarts},
@@ -88,7 +85,7 @@ def rescues() -> dict[str, Any]:
         "dropping a branch": mock.patch.object(assessment, "_without_branch", lambda _, best, *rest: best),
         "unevolved starts": mock.patch.object(rounds, "search_islands", unevolved_ignored),
         "mutated starts": mock.patch.object(rounds, "_mutated", return_value=np.nan),
-        "finer screens": mock.patch.object(TracerProblem, "rough", never_fine),
+        "missing front": mock.patch.object(rounds, "_at_missing_front", return_value=[]),
         "nearly white": mock.patch.object(rounds, "_NEARLY_WHITE", -np.inf),
         "follows inlet": mock.patch.object(TracerProblem, "follows_inlet", return_value=False),
     }

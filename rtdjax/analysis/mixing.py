@@ -135,7 +135,8 @@ def indices(model: Any, *, volume: float | None = None, flow: float | None = Non
     table, vessel = step_table(known), (np.float64(volume or 0), np.float64(flow or 1))
     times = np.array([table.quantile(share) for share in _SHARES.values()])
     slopes = _crossing_slopes(known, table, times, np.inf)
-    found = _bands(model, *_figures_with_slopes(network_of(known), vector_of(known), times, slopes, *vessel))
+    network = network_of(known, shared=False)
+    found = _bands(model, *_figures_with_slopes(network, vector_of(known), times, slopes, *vessel))
     names = ["mean", "variance", *_SHARES, "morrill_index", "baffling_index"]
     names += [f"{kind}_volume" for kind in ("mixed", "plug", "dispersed", "bypass")] * bool(flow)
     estimates = {name: found[name].estimate(low=0.0) for name in names if name in found}

@@ -106,7 +106,7 @@ def _in_pieces(stack: Stack, function: Callable[[Any], Any], arguments: Any) -> 
 
 @program
 def _search_each(draws: Draws | None, arrays: Arrays) -> _Outcome:
-    def search(exact: Objective, rough: Objective | None, population: Array) -> _Outcome:
+    def search(exact: Objective, rough: Objective | None, population: Any) -> _Outcome:
         valleys, costs = population[:, 0], jnp.zeros(1)
         if draws is not None:
             starts = valleys.at[1::2].set(jnp.nan)
@@ -128,7 +128,7 @@ def _derivatives_of_each(arguments: tuple[Objective, Array]) -> tuple[Array, Arr
     """The residuals, their Jacobian, and the Hessian of their sum of squares."""
 
     def derivatives(exact: Objective, values: Array) -> tuple[Array, Array, Array]:
-        def misfit(own: Array) -> tuple[Array, Array]:
+        def misfit(own: Array) -> tuple[Array, ...]:
             return (exact.projection.misfit((own[: exact.stage.width],), own[exact.stage.width :]),) * 2
 
         def gradient(own: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -10,6 +10,8 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, Inexact
 
 T = TypeVar("T")
+# Known on the host, or traced or kept on the device.
+AnyArray = Array | np.ndarray
 # Marks a field of a `light_module` that is no array.
 STATIC = {"static": True}
 

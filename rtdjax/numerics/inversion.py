@@ -51,7 +51,7 @@ def _octaves(longest: Array) -> Array:
 
 def nodes_for(longest: Any) -> Complex[Array, "octaves terms"]:
     """Where `invert` needs the transfer function, for times up to `longest`."""
-    return _NODES[None, :] / _octaves(longest)
+    return jnp.asarray(_NODES)[None, :] / _octaves(longest)
 
 
 def invert(

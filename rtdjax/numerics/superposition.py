@@ -66,7 +66,7 @@ class DirectSum(Superposition):
     def outlet(self, responses: Sequence[Any]) -> Float[Array, " samples"]:
         pairs = zip(responses, self.orders, strict=True)
         changes = (one.reshape(self.time.size, -1) @ self.inlet.sizes[order] for one, order in pairs)
-        return sum(changes, self.inlet.level)
+        return self.inlet.level + sum(changes)
 
     def __call__(self, kernel: Kernel) -> Float[Array, " samples"]:
         blocks = -(-self.evaluations // _PAIRS_AT_ONCE)

@@ -12,8 +12,8 @@ import numpy as np
 
 from rtdjax.problems.space import Unknown
 
-# In sampling gaps: a lag this short makes a front look like a jump, and one this short has no slope left.
-_SHARP_LAG, _LOST_LAG = 1.5, 1 / 3
+# In sampling gaps: a lag this short makes a front look like a jump, and is restarted at the second length.
+_SHARP_LAG, _RESTARTED_LAG = 1.5, 1 / 3
 # A lag this short can hide behind a kink that one side of a front's optimum is level.
 _HIDDEN_LAG = 0.7
 # In sampling gaps: how far to move a front across samples, and within its own gap.
@@ -40,6 +40,7 @@ class Fronts:
         self.jumps_at = jumps_at
         self.gap, self.cells = gap, gap * np.array([u.front_scale for u in searched])
         self.moving = np.array([u.front_scale > 0 and not u.is_fixed for u in searched], dtype=bool)
+        self._indices = np.flatnonzero(self.moving).tolist()
         self.lags = np.array([u.declaration.domain == "time" for u in searched], dtype=bool)
         self.free_lags = self.lags & np.array([not u.is_fixed for u in searched], dtype=bool)
 
@@ -47,22 +48,16 @@ class Fronts:
         return self.free_lags & (values < gaps * self.gap)
 
     def restarts(self, values: np.ndarray) -> Iterator[Restart]:
-        yield from self._lost_lags(values)
         yield from self._hidden_fronts(values)
         yield from self._other_cells(values)
         yield from self._ends_of_cells(values)
-
-    def _lost_lags(self, values: np.ndarray) -> Iterator[Restart]:
-        """A time constant far below the sampling gap has no slope left to climb back by."""
-        for index in np.flatnonzero(self._shorter(values, _LOST_LAG)):
-            yield Restart(changed(values, index, self.gap))
 
     def _hidden_fronts(self, values: np.ndarray) -> Iterator[Restart]:
         """A weak front that has slid in behind a strong one hides there."""
         if not self.lags.any():
             return
         lag = values[self.lags].min()
-        for earlier, later in itertools.pairwise(sorted(np.flatnonzero(self.moving), key=values.item)):
+        for earlier, later in itertools.pairwise(sorted(self._indices, key=values.item)):
             if values[later] - values[earlier] < 1.5 * lag + 2 * self.gap:
                 yield Restart(changed(values, later, values[later] + _CLEAR * max(lag, self.gap)))
 
@@ -70,33 +65,39 @@ class Fronts:
         """A sharp front has an optimum between each two samples. Try its own gap and those beside it."""
         if not (sharp := self._shorter(values, _SHARP_LAG)).any():
             return
-        for index, cells in itertools.product(np.flatnonzero(self.moving), (-0.5, 0.5, 1.5)):
+        for index, cells in itertools.product(self._indices, (-0.5, 0.5, 1.5)):
             middle = (values[index] // self.cells[index] + cells) * self.cells[index]
             if middle > 0:
-                yield Restart(changed(np.where(sharp, _LOST_LAG * self.gap, values), index, middle), index)
+                yield Restart(
+                    changed(np.where(sharp, _RESTARTED_LAG * self.gap, values), index, middle), index
+                )
 
     def _ends_of_cells(self, values: np.ndarray) -> Iterator[Restart]:
         """A curve that begins with a spike, as fewer than one tank does, can fit its first sample alone."""
-        for index in np.flatnonzero(self.moving):
+        for index in self._indices:
             later = self.jumps_at * self.cells[index] / self.gap
             for time in later[later > values[index]][:1]:
                 yield Restart(changed(values, index, time - _JUST_BEFORE * self.cells[index]), index)
 
+    def moved_to(self, values: np.ndarray, time: float) -> list[Restart]:
+        """With each front in turn at a time at which the residuals show one."""
+        return [Restart(changed(values, i, time * self.cells[i] / self.gap), i) for i in self._indices]
+
     def hops(self, values: np.ndarray) -> list[np.ndarray]:
         """With each front moved by a sample or two."""
-        moves = itertools.product(np.flatnonzero(self.moving), _HOPS)
+        moves = itertools.product(self._indices, _HOPS)
         return [changed(values, index, values[index] + gaps * self.cells[index]) for index, gaps in moves]
 
     def nudges(self, values: np.ndarray) -> list[Restart]:
         """With each front a little earlier or later, where that may fit as well."""
         if not self._shorter(values, _HIDDEN_LAG).any():
             return []
-        moves = itertools.product(np.flatnonzero(self.moving), _NUDGES)
+        moves = itertools.product(self._indices, _NUDGES)
         return [Restart(changed(values, i, values[i] + gaps * self.gap), i) for i, gaps in moves]
 
     def any_is_sharp(self, jacobian: np.ndarray) -> bool:
         """Whether a front rises within about a sample: its derivative is then missing or lopsided."""
-        slopes = np.abs(jacobian[:, np.flatnonzero(self.moving)])
+        slopes = np.abs(jacobian[:, self._indices])
         return bool(np.any(np.abs(np.diff(slopes, axis=0)).sum(axis=0) >= 0.5 * slopes.sum(axis=0)))
 
 

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import enum
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -24,14 +23,6 @@ from rtdjax.simulation.stages import Stage
 FLAT_COST = 1e4
 # Beyond this many readings, exact evaluations are most of the cost of a fit.
 _LONG = 2**14
-
-
-class Look(enum.Enum):
-    """How closely a rough misfit follows the readings."""
-
-    FIRST = enum.auto()
-    COARSE = enum.auto()
-    FINE = enum.auto()
 
 
 class Series(NamedTuple):
@@ -126,16 +117,19 @@ class Problem(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def rough(self, look: Look) -> Weighted:
-        """A cheaper misfit, for the global search."""
+    def rough(self, first_look: bool) -> Weighted:
+        """A cheaper misfit, for the global search. A `first_look` may leave out much of a long record."""
 
     def guesses(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         """Plausible values for this many candidates, by name; NaN leaves one to chance."""
         return {}
 
+    def lag_of_echo(self, residuals: np.ndarray) -> float | None:
+        """How long after each change of the inlet the residuals recur, if they do."""
+        return None
+
     def follows_inlet(self, residuals: np.ndarray) -> bool:
-        """Whether residuals that look white recur at some lag after each change of the inlet."""
-        return False
+        return self.lag_of_echo(residuals) is not None
 
     def final_misfit(self, values: Mapping[str, float], engine: Diffrax | None) -> Weighted | None:
         """The misfit on the chosen engine, if the search used another, sized for these values."""

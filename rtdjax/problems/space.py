@@ -60,6 +60,8 @@ class Space:
     def values(self, unit: Any) -> Any:
         """The parameters at points of the unit cube, whose last axis runs over the parameters."""
         xp = array_module(self, unit)
+        if not unit.size:
+            return unit
         low, high, bend = (xp.broadcast_to(own, unit.shape) for own in (self.low, self.high, self.curvature))
         share = xp.expm1(bend * unit) / xp.expm1(bend)
         values = low + (high - low) * share
@@ -72,7 +74,7 @@ class Space:
         """The points of the unit cube nearest to these parameters; `otherwise` stands in for NaN."""
         low, high, bend, unit = self.low, self.high, self.curvature, values
         for number in range(self.passes):
-            if number:
+            if number and unit.size:
                 low, high = self._open_range(self.values(unit), np)
             share = np.clip((values - low) / np.where(high > low, high - low, np.inf), 0, 1)
             unit = np.where(np.isnan(share), otherwise, np.log1p(share * np.expm1(bend)) / bend)
@@ -83,7 +85,9 @@ class Space:
             return xp.broadcast_to(own, shape)
 
         pairs, others = (*values.shape, values.shape[-1]), values[..., None, :]
-        largest = xp.max(xp.where(spread(self.above, pairs), others, -np.inf), axis=-1, initial=-np.inf)
+        largest = xp.where(spread(self.above, pairs), others, -np.inf)
+        # JAX's derivative of a plain max is NaN where XLA rounds two copies of a value differently.
+        largest = xp.take_along_axis(largest, largest.argmax(axis=-1, keepdims=True), axis=-1)[..., 0]
         left = spread(self.room) - xp.sum(xp.where(spread(self.before, pairs), others, 0), axis=-1)
         low, high = spread(self.low), spread(self.high)
         return xp.where(largest > low, largest, low), xp.where(left < high, left, high)
@@ -111,7 +115,7 @@ def make_space(
         above[index[large], index[small]] = True
     sequence = _mapping_order(above, index) if order else list(index.values())
     for large in reversed(sequence):
-        for small in np.flatnonzero(above[large]):
+        for small in np.flatnonzero(above[large]).tolist():
             high[small] = min(high[small], high[large])
             if high[small] < low[small]:
                 raise InputError(

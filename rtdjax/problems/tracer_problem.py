@@ -22,7 +22,7 @@ from rtdjax.problems.first_guesses import Outline, first_guesses, outline_of
 from rtdjax.problems.injection import TracerTest, settle_test
 from rtdjax.problems.moment_method import recovery
 from rtdjax.problems.objective import Weighted
-from rtdjax.problems.problem import Look, Problem, Series, provenance
+from rtdjax.problems.problem import Problem, Series, provenance
 from rtdjax.problems.space import Unknown
 from rtdjax.problems.tracer_misfit import TracerOutlet, balance_of, in_stages, inlet_of, screen_size
 from rtdjax.simulation.engines import Diffrax
@@ -54,9 +54,11 @@ class TracerProblem(Problem):
     time: np.ndarray = None  # type: ignore
     outline: Outline = None  # type: ignore
 
-    def rough(self, look: Look) -> Weighted:
+    def rough(self, first_look: bool) -> Weighted:
         readings = self.series[0]
-        size = screen_size(self.time, readings.values, self.inlet, self.outline.typical, look, self.is_long)
+        size = screen_size(
+            self.time, readings.values, self.inlet, self.outline.typical, first_look and self.is_long
+        )
         binned = screen(self.inlet, self.time, readings.values, readings.root_weights**2, *size)
         return Weighted(TracerOutlet(self.model, binned.screen), binned.means, np.sqrt(binned.weights))
 
@@ -75,15 +77,16 @@ class TracerProblem(Problem):
         inlet = np.interp(self.series[0].time, *self.data.inlet_samples())
         return np.diff(inlet, prepend=inlet[0])
 
-    def follows_inlet(self, residuals: np.ndarray) -> bool:
+    def lag_of_echo(self, residuals: np.ndarray) -> float | None:
         if self.test.input != "measured" or (count := len(self.rows)) < 100:
-            return False
+            return None
         pair = self._inlet_changes, residuals[self.rows]
         before, after = (np.fft.rfft(own, 2 * padded_size(count)) for own in pair)
-        agreement = np.abs(np.fft.irfft(after * before.conj())[: count // 2]).max()
+        agreement = np.abs(np.fft.irfft(after * before.conj())[: count // 2])
         chance = np.linalg.norm(pair[0]) * np.linalg.norm(pair[1]) / np.sqrt(count)
         # The largest of so many chance agreements, and a margin that white noise seldom exceeds.
-        return bool(agreement > (np.sqrt(2 * np.log(count)) + 1.2) * chance)
+        is_echo = agreement.max() > (np.sqrt(2 * np.log(count)) + 1.2) * chance
+        return float(agreement.argmax() * self.outline.gap) if is_echo else None
 
     def final_misfit(self, values: Mapping[str, float], engine: Diffrax | None) -> Weighted | None:
         exact: Any = self.misfit.predictor

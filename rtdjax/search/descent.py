@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from rtdjax.numerics.arrays import array_module
+from rtdjax.numerics.arrays import AnyArray, array_module
 from rtdjax.numerics.program import small_program
 from rtdjax.problems.curvature import linearise
 from rtdjax.problems.objective import Objective
@@ -51,7 +51,7 @@ class _State(NamedTuple):
 
 def descend(
     objective: Objective,
-    starts: Float[np.ndarray, "candidates searched"],
+    starts: Float[AnyArray, "candidates searched"],
     steps: Any,
     damping: float = CAUTIOUS,
     moving: Any = True,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rtdjax.numerics.arrays import array_module
+from rtdjax.numerics.arrays import AnyArray, array_module
 from rtdjax.numerics.program import program
 from rtdjax.problems.objective import Objective, Projection
 from rtdjax.problems.space import Space
@@ -51,9 +51,9 @@ def draws_for(islands: int, searched: int, generations: int, rng: np.random.Gene
 
 def search_islands(
     objective: Objective,
-    population: Float[np.ndarray, "islands members searched"],
+    population: Float[AnyArray, "islands members searched"],
     draws: Draws,
-    starts: Float[np.ndarray, "islands searched"],
+    starts: Float[AnyArray, "islands searched"],
     steps: int,
     moving: Any = True,
 ) -> Ends:

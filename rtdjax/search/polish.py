@@ -20,6 +20,8 @@ PERFECT = 1e-17 * FLAT_COST
 ON_FACE = 1e-5
 # An attempt ends when the next step would be shorter than this many standard errors.
 _ATTEMPT_ERRORS = 0.02
+# A restart that has not overtaken the best after this many steps is stuck on a kink.
+_RESTART_STEPS = 12
 # Each of these loops ends sooner as soon as it gains nothing.
 _MOST_RESTARTS, _MOST_HOPS, _MOST_CYCLES = 5, 20, 6
 # A user who allows fewer steps than this is not given more by further cycles.
@@ -109,9 +111,9 @@ class Polisher:
     def evaluate(self, unit: np.ndarray) -> Candidate:
         return self.descend(unit, held=True)
 
-    def attempt_from(self, restart: Restart) -> Candidate:
+    def attempt_from(self, restart: Restart, steps: int | None = None) -> Candidate:
         held = np.arange(len(restart.values)) == restart.held
-        return self.attempt(self.objective.space.locate(restart.values), held)
+        return self.attempt(self.objective.space.locate(restart.values), held, steps)
 
     def moved(self, candidate: Candidate, index: int, value: float) -> np.ndarray:
         """The point at which one parameter has another value, and the others theirs as far as allowed."""
@@ -145,8 +147,10 @@ class Polisher:
         for _ in range(_MOST_RESTARTS if best.cost > PERFECT else 0):
             before = best
             for restart in self.problem.fronts.restarts(self.values(best)):
-                found = self.attempt_from(restart)
-                best = lower(best, found if restart.held is None else self.attempt(found.unit))
+                found = self.attempt_from(restart, _RESTART_STEPS)
+                if restart.held is not None:
+                    found = self.attempt(found.unit, steps=_RESTART_STEPS)
+                best = lower(best, found)
             if not self.improves(best, before):
                 break
         return best

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtdjax.data.signals import lag_one_of, whiteness
 from rtdjax.errors import check_choice, check_whole
-from rtdjax.problems.problem import FLAT_COST, Look, Problem
+from rtdjax.problems.problem import FLAT_COST, Problem
 from rtdjax.problems.space import Space
 from rtdjax.search.evolution import MEMBERS, draws_for, search_islands
 from rtdjax.search.genetic import Genetic, genetic_search
@@ -38,6 +38,7 @@ ENOUGH_READINGS, _ENOUGH_FOR_ANY = 100, 300
 class _Round:
     """How much a round does. Valleys up to `cost_ratio` times the lowest may be among the finalists."""
 
+    is_first: bool
     populations: int
     rough_steps: int
     cost_ratio: float
@@ -47,8 +48,8 @@ class _Round:
 
 # Most records are settled by the first round, so it is brief. A start that needs more steps is seldom
 # the best; if it is, polishing takes it on.
-_FIRST = _Round(populations=1, rough_steps=14, cost_ratio=1.3, finalists=2, exact_steps=20)
-_LATER = _Round(populations=2, rough_steps=20, cost_ratio=3.0, finalists=3, exact_steps=None)
+_FIRST = _Round(is_first=True, populations=1, rough_steps=14, cost_ratio=1.3, finalists=2, exact_steps=20)
+_LATER = _Round(is_first=False, populations=2, rough_steps=20, cost_ratio=3.0, finalists=3, exact_steps=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,19 +80,21 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
     if not is_global:
         return polisher.polish(found[0]) if np.isfinite(found[0].cost) else None
 
-    optimum, fruitless, look, work = None, 0, Look.FIRST, _FIRST
+    optimum, fruitless, work = None, 0, _FIRST
     if problem.is_long:
         work = dataclasses.replace(work, finalists=1)
     for number in range(_MOST_ROUNDS * settings.effort):
         tell(1 - 0.5**number, f"searching, round {number + 1}")
         if settings.search == "de":
-            starts = _deepest_valleys(polisher, look, work, optimum and optimum.best, rng)
+            starts = _deepest_valleys(polisher, work, optimum and optimum.best, rng)
         else:
-            starts = [_genetic_start(polisher, look, settings.search, rng)]
+            starts = [_genetic_start(polisher, work, settings.search, rng)]
+        if optimum is not None:
+            starts += _at_missing_front(polisher, optimum)
         tell(1 - 0.75 * 0.5**number, f"refining, round {number + 1}")
         refine = polisher.attempt if found or len(starts) > 1 else polisher.descend
         found += [refine(start, steps=work.exact_steps) for start in starts]
-        look, work = Look.COARSE if number % 2 else Look.FINE, _LATER
+        work = _LATER
         if not found or not np.isfinite((best := lower(*found)).cost):
             continue
         if optimum is None or polisher.improves(best, optimum.best):
@@ -100,9 +103,7 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
             fruitless += 1
         pattern = _pattern_left(problem, optimum)
         is_noise = pattern < (WHITE if len(problem.rows) < _DEAR_READINGS else _WHITE_WHEN_DEAR)
-        patience = np.clip(polisher.free.sum() - 2, 1, 3)
-        if pattern < _NEARLY_WHITE:  # a finer look costs a compilation, and next to nothing is left
-            look, patience = Look.COARSE, 1
+        patience = 1 if pattern < _NEARLY_WHITE else np.clip(polisher.free.sum() - 2, 1, 3)
         if (is_noise and number + 1 >= settings.effort) or fruitless >= settings.effort * patience:
             break
     return optimum and optimum._replace(others=tuple(sorted(found, key=lambda candidate: candidate.cost)))
@@ -138,12 +139,12 @@ def first_population(
 
 
 def _deepest_valleys(
-    polisher: Polisher, look: Look, work: _Round, best: Candidate | None, rng: np.random.Generator
+    polisher: Polisher, work: _Round, best: Candidate | None, rng: np.random.Generator
 ) -> list[np.ndarray]:
     problem, count = polisher.problem, len(polisher.free)
-    rough, found = problem.objective(problem.rough(look)), list[Candidate]()
+    rough, found = problem.objective(problem.rough(work.is_first)), list[Candidate]()
     islands = ISLANDS if rough.stage.is_apart else islands_for(problem)
-    for _ in range(work.populations):
+    for _ in range(1 if _is_simple(problem) and islands == ISLANDS else work.populations):
         population = first_population(problem, rough.space, problem.guesses, rng, islands)
         starts, fresh = np.full((islands, count), np.nan), population[:, 1]
         if best is None:
@@ -167,6 +168,14 @@ def _deepest_valleys(
     return [candidate.unit for candidate in chosen[: work.finalists]]
 
 
+def _at_missing_front(polisher: Polisher, optimum: Optimum) -> list[np.ndarray]:
+    """Under a busy inlet a front's valley is too narrow to find by chance, but the residuals point to it."""
+    problem = polisher.problem
+    lag = problem.lag_of_echo(np.diff(optimum.curvature.residuals, prepend=0))
+    restarts = [] if lag is None else problem.fronts.moved_to(polisher.values(optimum.best), lag)
+    return [polisher.attempt_from(restart, _FIRST.exact_steps).unit for restart in restarts]
+
+
 def _mutated(polisher: Polisher, best: Candidate, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The best candidate so far, with some of its parameters taken from fresh ones."""
     space = polisher.objective.space
@@ -176,11 +185,11 @@ def _mutated(polisher: Polisher, best: Candidate, fresh: np.ndarray, rng: np.ran
 
 
 def _genetic_start(
-    polisher: Polisher, look: Look, chosen: str | Genetic, rng: np.random.Generator
+    polisher: Polisher, work: _Round, chosen: str | Genetic, rng: np.random.Generator
 ) -> np.ndarray:
     problem = polisher.problem
     is_delay = np.array([u.declaration.domain == "delay" for u in problem.searched])
-    objective = problem.objective(problem.rough(look), in_stages=False)
+    objective = problem.objective(problem.rough(work.is_first), in_stages=False)
     settings = chosen if isinstance(chosen, Genetic) else Genetic()
     return genetic_search(objective, is_delay, polisher.free, settings, rng)
 

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rtdjax.models.base import Model, forward_kernel, has_few_paths, paths_of
+from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.parameters import slots, values_of
 from rtdjax.models.paths import closed_form, lag_behind
-from rtdjax.numerics.arrays import STATIC, light_module
+from rtdjax.numerics.arrays import STATIC, AnyArray, as_float, light_module
 from rtdjax.numerics.inversion import invert, nodes_for
 from rtdjax.numerics.program import program, small_program
 
@@ -46,7 +47,7 @@ class Network(abc.ABC):
         """As `models.base.kernel`."""
 
     def responses(
-        self, values: Array, direction: np.ndarray, blocks: Sequence[Any], order: int, derivatives: int
+        self, values: AnyArray, direction: np.ndarray, blocks: Sequence[Any], order: int, derivatives: int
     ) -> list[Expansion]:
         """The kernel on each block of lags, with at least so many derivatives, for one row of values."""
         return [_responses(self, values, direction, lags, order, derivatives) for lags in blocks]
@@ -58,13 +59,15 @@ class ModelNetwork(Network):
     has_few_paths: bool = dataclasses.field(metadata=STATIC)
     # The model's leaves that are not parameters, with None in the places of those that are.
     others: tuple[Any, ...]
+    # For each parameter, its place among the values; -1 for one that is zero.
+    places: np.ndarray
 
     @property
     def size(self) -> int:
-        return sum(leaf is None for leaf in self.others)
+        return len(self.places)
 
     def model(self, values: Vector) -> Model:
-        supply = (values[place] for place in range(self.size))
+        supply = iter(jnp.append(values, 0.0)[self.places])
         leaves = [next(supply) if leaf is None else leaf for leaf in self.others]
         return jax.tree.unflatten(self.structure, leaves)
 
@@ -78,7 +81,7 @@ class ModelNetwork(Network):
         return self.has_few_paths and bool(np.all(_closed_paths(self, order)))
 
     def responses(
-        self, values: Array, direction: np.ndarray, blocks: Sequence[Any], order: int, derivatives: int
+        self, values: AnyArray, direction: np.ndarray, blocks: Sequence[Any], order: int, derivatives: int
     ) -> list[Expansion]:
         if not self.has_few_paths:
             return Network.responses(self, values, direction, blocks, order, derivatives)
@@ -96,13 +99,17 @@ class ModelNetwork(Network):
         return found
 
 
-def network_of(model: Model) -> ModelNetwork:
+def network_of(model: Model, shared: bool = True) -> ModelNetwork:
+    """If `shared`, stirred tanks get a dead time of zero, and so need no programs of their own."""
+    places = np.arange(len(slots(model)))
+    if shared and type(model) in (Tank, Tanks):
+        model, places = Delay(as_float(0.0)) >> model, np.append(-1, places)
     leaves, structure = jax.tree.flatten(model)
     own = {slot.leaf for slot in slots(model)}
     if structure not in _FEW_PATHS:
         _FEW_PATHS[structure] = has_few_paths(model)
     others = tuple(None if number in own else leaf for number, leaf in enumerate(leaves))
-    return ModelNetwork(structure, _FEW_PATHS[structure], others)
+    return ModelNetwork(structure, _FEW_PATHS[structure], others, places)
 
 
 def vector_of(model: Model) -> np.ndarray:
@@ -142,7 +149,7 @@ def _responses(
     return [part[None] for part in _expanded(kernel, values[0], network.size, direction)]
 
 
-@program
+@small_program
 def _expanded_paths(
     network: ModelNetwork, values: Array, direction: Vector, longest: Array
 ) -> list[Expansion]:

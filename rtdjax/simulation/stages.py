@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rtdjax.models.base import Model
-from rtdjax.numerics.arrays import STATIC, light_module, pad
+from rtdjax.numerics.arrays import STATIC, AnyArray, light_module, pad
 from rtdjax.numerics.program import program
 from rtdjax.simulation.network import Network, Vector, linearised, network_of, vector_of
 
@@ -45,14 +45,14 @@ class Stage:
     def can_bend(self) -> bool:
         return True
 
-    def features(self, values: Float[Array, "candidates width"]) -> Features:
+    def features(self, values: Float[AnyArray, "candidates width"]) -> Features:
         return (values,)
 
-    def with_slopes(self, values: Float[Array, "candidates width"]) -> tuple[Features, Features]:
+    def with_slopes(self, values: Float[AnyArray, "candidates width"]) -> tuple[Features, Features]:
         """Also the derivatives of each block, as (candidates, width, block)."""
         return (values,), (np.tile(np.eye(self.width), (len(values), 1, 1)),)
 
-    def bends(self, values: Float[Array, "1 width"], direction: np.ndarray) -> Features:
+    def bends(self, values: Float[AnyArray, "1 width"], direction: np.ndarray) -> Features:
         """How the slopes of one candidate change in a direction."""
         return (np.zeros((1, self.width, self.width)),)
 
@@ -62,10 +62,10 @@ class TransferStage(Stage):
     network: Network
     nodes: tuple[Any, ...]
 
-    def features(self, values: Array) -> Features:
+    def features(self, values: AnyArray) -> Features:
         return tuple(_transfers(self.network, values, block) for block in self.nodes)
 
-    def with_slopes(self, values: Array) -> tuple[Features, Features]:
+    def with_slopes(self, values: AnyArray) -> tuple[Features, Features]:
         features, slopes = zip(*(_transfer_slopes(self.network, values, s) for s in self.nodes), strict=True)
         return features, slopes
 
@@ -82,7 +82,7 @@ class KernelStage(Stage):
     def can_bend(self) -> bool:
         return self.network.can_bend
 
-    def _blocks(self, values: Array, direction: np.ndarray, derivatives: int) -> list[Features]:
+    def _blocks(self, values: AnyArray, direction: np.ndarray, derivatives: int) -> list[Features]:
         blocks = [
             block
             for order in self.orders
@@ -90,14 +90,14 @@ class KernelStage(Stage):
         ]
         return list(zip(*blocks, strict=True))
 
-    def features(self, values: Array) -> Features:
+    def features(self, values: AnyArray) -> Features:
         return self._blocks(values, np.zeros(self.width), 0)[0]
 
-    def with_slopes(self, values: Array) -> tuple[Features, Features]:
+    def with_slopes(self, values: AnyArray) -> tuple[Features, Features]:
         features, slopes, *_ = self._blocks(values, np.zeros(self.width), 1)
         return features, slopes
 
-    def bends(self, values: Array, direction: np.ndarray) -> Features:
+    def bends(self, values: AnyArray, direction: np.ndarray) -> Features:
         return self._blocks(values, direction, 2)[2]
 
 

@@ -11,7 +11,8 @@ from rtdjax.data.signals import lag_one_of
 from rtdjax.errors import InputError, check_choice, check_whole
 from rtdjax.tracking.arx import METHODS, Arx, Orders, Regression, lagged, mean_lag
 from rtdjax.tracking.resampling import Resampled
-from rtdjax.uncertainty.noise import NoiseCovariance, NoiseEstimator
+from rtdjax.uncertainty.noise import NoiseCovariance
+from rtdjax.uncertainty.noise_estimation import noise_of
 
 FEWEST_SAMPLES = 30
 # Orders are chosen, and the noise is described, on a stretch about this long.
@@ -230,8 +231,8 @@ def _error(whole: Regression, model: Arx, gradient: np.ndarray, method: str) -> 
         return np.sqrt(white), 1.0
     part = slice(-min(len(time), 3 * _STRETCH), None)
     absorbed = np.linalg.qr(columns[part])[0]
-    noise = NoiseEstimator(time[part], 0 * time[part], residuals[part], absorbed).detect()
-    variance = float(effect @ NoiseCovariance(noise, time, 0 * time).times(effect[:, None])[:, 0])
+    noise = noise_of(time[part], residuals[part], absorbed.T)
+    variance = float(effect @ NoiseCovariance(noise, time, 0 * time).times(effect))
     return float(np.sqrt(variance)), variance / (white or 1)
 
 

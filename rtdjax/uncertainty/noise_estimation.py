@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtdjax.data.signals import usual_spacing
 from rtdjax.uncertainty.noise import Noise, NoiseCovariance
 
 # The coordinates of a noise model: logarithms, of times in sampling gaps, but for the power and the
@@ -36,6 +37,14 @@ class Residuals(NamedTuple):
     values: np.ndarray
     absorbed: np.ndarray
     gap: np.ndarray
+
+
+def noise_of(time: np.ndarray, residuals: np.ndarray, absorbed: np.ndarray) -> Noise:
+    """Of one series, whatever the signal's level."""
+    rows, gap = (time[None], 0 * time[None], time[None] < np.inf, residuals[None]), usual_spacing(time)
+    estimator = NoiseEstimator(Residuals(*rows, absorbed[:, None], np.array([gap])))
+    estimator.detect(np.array([True]))
+    return Noise(*(own.item() for own in vars(estimator.noise()).values()))
 
 
 class NoiseEstimator:

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
@@ -162,3 +163,49 @@ def test_a_long_record_has_the_same_exact_hessian_errors():
     assert result.standard_errors("hessian")["tau"] == pytest.approx(
         np.sqrt(2 * total(tau) / 16_999 / hessian), rel=1e-4
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_late_front_is_found_under_an_inlet_that_switches_every_few_samples(seed):
+    inlet, truth = (
+        oracle.binary_inlet(np.random.default_rng(seed), 3000, 2, 12),
+        (13.8, 94.9, 1.0, 13.0, 0.26),
+    )
+    outlet = oracle.chest(inlet, truth) + noise(seed, 3000, 0.02)
+    result = rtdjax.fit("chest", rtdjax.Record(np.arange(3000.0), outlet, inlet), seed=seed)
+    assert result.values["mixed_delay"] == pytest.approx(94.9, abs=0.2)
+
+
+def test_an_optimum_against_a_jump_is_reported_on_the_side_where_it_was_found():
+    time = np.arange(0, 600, 5.0)
+    outlet = np.where(time > 0, np.exp(-time / 220), 0) + noise(0, len(time), 0.005) + 0.2 * (time == 5)
+    result = rtdjax.fit("delay >> tanks", rtdjax.Record(time, outlet, input="pulse"))
+    assert 4.9 < result.values["delay"] < 5 and result.rmse < 0.012
+    assert result.predict() == pytest.approx(outlet - result.residuals, abs=1e-6)
+
+
+def test_a_record_of_another_length_needs_nothing_compiled():
+    compiled = []
+
+    def note(event, seconds, **_):
+        compiled.extend([event] if event.endswith("jaxpr_trace_duration") else [])
+
+    def pulse(count):
+        time = np.linspace(0, 50, count)
+        return rtdjax.Record(time, gamma_pulse(time) + noise(0, count, 0.03))
+
+    rtdjax.indices(rtdjax.fit("dispersion_closed_closed", pulse(40)))
+    jax.monitoring.register_event_duration_secs_listener(note)
+    rtdjax.indices(rtdjax.fit("dispersion_closed_closed", pulse(700)))
+    assert not compiled
+    jax.jit(lambda x: x + 1)(0.0)
+    assert compiled
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+def test_rounded_times_give_the_fit_of_the_even_ones():
+    time = np.arange(1500) / 30
+    inlet = gamma_pulse(time, 6, 8)
+    outlet = np.asarray(rtdjax.simulate("delay(delay=3.1) >> tank(tau=2)", time, inlet, hold="linear"))
+    result = rtdjax.fit("delay >> tank", rtdjax.Record(time.round(3), outlet, inlet))
+    assert values(result, "delay", "tau") == pytest.approx([3.1, 2], rel=1e-4)
