@@ -34,6 +34,13 @@ def busy_chest(rng: np.random.Generator, shortest: int, bypass: float, noise: fl
     return "chest", rtdjax.Record(np.arange(3000.0), rng.normal(outlet, noise), inlet)
 
 
+def coarse_chest(rng: np.random.Generator) -> Case:
+    """Patel's fourth set, sampled five times more slowly than its short circuit mixes."""
+    inlet = oracle.binary_inlet(rng)
+    outlet = rng.normal(oracle.chest(inlet, oracle.PATEL_SETS[4][1], 50.0), 0.04)
+    return "chest", rtdjax.Record(50.0 * np.arange(len(inlet)), outlet, inlet)
+
+
 def pulse(rng: np.random.Generator, model: str, paths: list[tuple[float, float, float, float]]) -> Case:
     """Each path has a share, a delay, a mean and a number of tanks."""
     curve = np.sum(
@@ -55,6 +62,7 @@ KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
     "fast inlet": lambda rng: busy_chest(rng, 2, rng.uniform(0.05, 0.5), 0.02),
     "faint bypass": lambda rng: busy_chest(rng, 15, 0.012, 0.04),
     "no bypass": lambda rng: fed_chest(rng, 20, 3.0, 0.0, 0.02),
+    "coarse": coarse_chest,
     "one jump": lambda rng: pulse(rng, "delay >> tank", [path(rng)]),
     "spike": lambda rng: pulse(rng, "delay >> tanks", [path(rng, n=rng.uniform(0.6, 1.4))]),
     "two jumps": lambda rng: pulse(rng, "chest", [path(rng, 0.3), path(rng, 0.7)]),
@@ -75,6 +83,9 @@ def rescues() -> dict[str, Any]:
         starts[1::2] = np.nan
         return whole(*arguments[:3], starts, *arguments[4:])
 
+    def never_fine(problem: Any, look: Any, whole: Any = TracerProblem.rough) -> Any:
+        return whole(problem, rounds.Look.COARSE)
+
     restarts = ("_hidden_fronts", "_other_cells", "_ends_of_cells")
     return {
         "nothing": contextlib.nullcontext(),
@@ -85,6 +96,7 @@ def rescues() -> dict[str, Any]:
         "dropping a branch": mock.patch.object(assessment, "_without_branch", lambda _, best, *rest: best),
         "unevolved starts": mock.patch.object(rounds, "search_islands", unevolved_ignored),
         "mutated starts": mock.patch.object(rounds, "_mutated", return_value=np.nan),
+        "finer screens": mock.patch.object(TracerProblem, "rough", never_fine),
         "missing front": mock.patch.object(rounds, "_at_missing_front", return_value=[]),
         "nearly white": mock.patch.object(rounds, "_NEARLY_WHITE", -np.inf),
         "follows inlet": mock.patch.object(TracerProblem, "follows_inlet", return_value=False),

@@ -19,7 +19,7 @@ from rtdjax.numerics.inlet import SPIKE
 from rtdjax.problems.first_guesses import first_guesses, outline_of_pulses
 from rtdjax.problems.objective import Objective
 from rtdjax.problems.posing import ready_to_search
-from rtdjax.problems.problem import FLAT_COST, Problem
+from rtdjax.problems.problem import FLAT_COST, Look, Problem
 from rtdjax.problems.tracer_problem import on_like_record, tracer_problem
 from rtdjax.search.rounds import first_population, islands_for
 from rtdjax.simulation.network import network_of
@@ -64,7 +64,7 @@ def stacks_of(model: Model, records: Sequence[Record], options: Mapping[str, Any
         with contextlib.suppress(InputError):  # the single fit reports it
             problem = _problem(model, record, options)
             exact, rough = (
-                problem.objective(own, in_stages=False) for own in (None, problem.rough(first_look=True))
+                problem.objective(own, in_stages=False) for own in (None, problem.rough(Look.FIRST))
             )
             arrays = Arrays(exact, rough, _population(problem, exact, problem.guesses, options))
             leaves, structure = jax.tree.flatten(arrays)

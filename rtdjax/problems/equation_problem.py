@@ -17,7 +17,7 @@ from rtdjax.problems.constraints import default_unknown, model_constraints
 from rtdjax.problems.equation_misfit import Decorrelated, Outputs, outputs_of, scatter_of, weighting
 from rtdjax.problems.injection import settle_test
 from rtdjax.problems.objective import Values, Weighted
-from rtdjax.problems.problem import Problem, Series, provenance
+from rtdjax.problems.problem import Look, Problem, Series, provenance
 from rtdjax.simulation.engines import Diffrax
 
 # The search gives up on a candidate after this many steps, and three more for each row, because all
@@ -35,7 +35,7 @@ class EquationProblem(Problem):
     summary: dict[str, Any]
     experiment: Experiment = None  # type: ignore
 
-    def rough(self, first_look: bool) -> Weighted:
+    def rough(self, look: Look) -> Weighted:
         if not isinstance(self.model, ODE):
             return self.misfit
         outputs = outputs_of(
@@ -49,7 +49,7 @@ class EquationProblem(Problem):
         if values is not None:
             from rtdjax.simulation.ode_solve import solve
 
-            rough: Any = self.rough(first_look=True).predictor
+            rough: Any = self.rough(Look.FIRST).predictor
             schedule, engine = rough.outputs.schedule, rough.outputs.engine
             if solve(self.fitted(values), schedule, engine).steps < engine.max_steps / 3:
                 return None

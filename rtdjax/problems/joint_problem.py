@@ -15,7 +15,7 @@ from rtdjax.errors import InputError, check_choice
 from rtdjax.models.parameters import Declaration
 from rtdjax.problems.links import Links
 from rtdjax.problems.objective import Values, Weighted
-from rtdjax.problems.problem import Problem
+from rtdjax.problems.problem import Look, Problem
 from rtdjax.problems.space import Unknown
 
 
@@ -40,8 +40,8 @@ class JointProblem(Problem):
     def _as_given(self, each: Sequence[Any]) -> Any:
         return each[0] if self.alone else tuple(each)
 
-    def rough(self, first_look: bool) -> Weighted:
-        return _joined([part.rough(first_look) for part in self.parts], self.links)
+    def rough(self, look: Look) -> Weighted:
+        return _joined([part.rough(look) for part in self.parts], self.links)
 
     def guesses(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         return {

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import enum
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -23,6 +24,14 @@ from rtdjax.simulation.stages import Stage
 FLAT_COST = 1e4
 # Beyond this many readings, exact evaluations are most of the cost of a fit.
 _LONG = 2**14
+
+
+class Look(enum.Enum):
+    """How closely a rough misfit follows the readings. The first may leave out much of a long record."""
+
+    FIRST = enum.auto()
+    COARSE = enum.auto()
+    FINE = enum.auto()
 
 
 class Series(NamedTuple):
@@ -117,8 +126,8 @@ class Problem(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def rough(self, first_look: bool) -> Weighted:
-        """A cheaper misfit, for the global search. A `first_look` may leave out much of a long record."""
+    def rough(self, look: Look) -> Weighted:
+        """A cheaper misfit, for the global search."""
 
     def guesses(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         """Plausible values for this many candidates, by name; NaN leaves one to chance."""

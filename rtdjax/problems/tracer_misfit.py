@@ -17,6 +17,7 @@ from rtdjax.numerics.inlet import Inlet, ideal_inlet, measured_inlet
 from rtdjax.numerics.superposition import DirectSum, Superposition
 from rtdjax.problems.injection import TracerTest
 from rtdjax.problems.objective import Values, Weighted
+from rtdjax.problems.problem import Look
 from rtdjax.simulation.engines import Diffrax, outlet
 from rtdjax.simulation.level import Balance, PipeAndTank
 from rtdjax.simulation.network import Network
@@ -24,10 +25,10 @@ from rtdjax.simulation.schedule import make_schedule
 from rtdjax.simulation.screen import PERIOD, Screen, harmonics_needed
 from rtdjax.simulation.stages import LAG_BLOCK, Features, Stage, kernel_stage, transfer_stage
 
-# Each size is a compilation, so there are two. Finer screens found no optimum that these missed.
-_HARMONICS = (256, 1024)
-# A screen needs only this share of the signal's harmonics to tell the valleys apart.
-_DETAIL = 0.4
+# Each size is a compilation, so there are few. Only a fine look may take the last.
+_HARMONICS = (256, 1024, 4096)
+# How many harmonics a look takes for each one that the signal has.
+_COARSE, _FINE = 0.4, 2.0
 # A part of a record stands for the whole only if it lasts this many residence times.
 _FEWEST_PASSAGES = 10
 
@@ -107,7 +108,7 @@ def balance_of(record: Record, test: TracerTest, time: np.ndarray, engine: Diffr
 
 
 def screen_size(
-    time: np.ndarray, values: np.ndarray, inlet: Inlet, typical: float, opening_only: bool
+    time: np.ndarray, values: np.ndarray, inlet: Inlet, typical: float, look: Look, is_long: bool
 ) -> tuple[float, int]:
     """Where the screen ends, and its harmonics."""
     start, end, repeats_itself = inlet.times[0], time[-1], inlet.times.size > 2
@@ -120,14 +121,15 @@ def screen_size(
     if inside.sum() < 3:
         return time[-1], _HARMONICS[0]
     frequency = harmonics_needed(time[inside], values[inside]) / max(np.ptp(time[inside]), 1e-300)
-    density = PERIOD * frequency * _DETAIL
+    density = PERIOD * frequency * (_FINE if look is Look.FINE else _COARSE)
     wanted, shortest = density * (end - start), _FEWEST_PASSAGES * typical
-    if opening_only and repeats_itself:
+    if look is Look.FIRST and is_long and repeats_itself:
         opening = start + _HARMONICS[0] / density
         early = values[(time >= start) & (time <= opening)]
         if start + shortest < opening < end and early.size > 1000 and early.std() > 0.7 * values.std():
             return opening, _HARMONICS[0]
-    harmonics = _HARMONICS[0] if wanted <= _HARMONICS[0] else _HARMONICS[1]
+    allowed = _HARMONICS if look is Look.FINE else _HARMONICS[:-1]
+    harmonics = next((count for count in allowed if count >= wanted), allowed[-1])
     if harmonics < wanted and repeats_itself:
         end = min(end, max(time[inside][0], start) + max(harmonics / density, shortest))
     return end, harmonics

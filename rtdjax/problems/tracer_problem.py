@@ -22,7 +22,7 @@ from rtdjax.problems.first_guesses import Outline, first_guesses, outline_of
 from rtdjax.problems.injection import TracerTest, settle_test
 from rtdjax.problems.moment_method import recovery
 from rtdjax.problems.objective import Weighted
-from rtdjax.problems.problem import Problem, Series, provenance
+from rtdjax.problems.problem import Look, Problem, Series, provenance
 from rtdjax.problems.space import Unknown
 from rtdjax.problems.tracer_misfit import TracerOutlet, balance_of, in_stages, inlet_of, screen_size
 from rtdjax.simulation.engines import Diffrax
@@ -54,11 +54,9 @@ class TracerProblem(Problem):
     time: np.ndarray = None  # type: ignore
     outline: Outline = None  # type: ignore
 
-    def rough(self, first_look: bool) -> Weighted:
+    def rough(self, look: Look) -> Weighted:
         readings = self.series[0]
-        size = screen_size(
-            self.time, readings.values, self.inlet, self.outline.typical, first_look and self.is_long
-        )
+        size = screen_size(self.time, readings.values, self.inlet, self.outline.typical, look, self.is_long)
         binned = screen(self.inlet, self.time, readings.values, readings.root_weights**2, *size)
         return Weighted(TracerOutlet(self.model, binned.screen), binned.means, np.sqrt(binned.weights))
 

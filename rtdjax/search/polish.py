@@ -21,7 +21,7 @@ ON_FACE = 1e-5
 # An attempt ends when the next step would be shorter than this many standard errors.
 _ATTEMPT_ERRORS = 0.02
 # A restart that has not overtaken the best after this many steps is stuck on a kink.
-_RESTART_STEPS = 12
+_RESTART_STEPS = 30
 # Each of these loops ends sooner as soon as it gains nothing.
 _MOST_RESTARTS, _MOST_HOPS, _MOST_CYCLES = 5, 20, 6
 # A user who allows fewer steps than this is not given more by further cycles.

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtdjax.data.signals import lag_one_of, whiteness
 from rtdjax.errors import check_choice, check_whole
-from rtdjax.problems.problem import FLAT_COST, Problem
+from rtdjax.problems.problem import FLAT_COST, Look, Problem
 from rtdjax.problems.space import Space
 from rtdjax.search.evolution import MEMBERS, draws_for, search_islands
 from rtdjax.search.genetic import Genetic, genetic_search
@@ -38,7 +38,7 @@ ENOUGH_READINGS, _ENOUGH_FOR_ANY = 100, 300
 class _Round:
     """How much a round does. Valleys up to `cost_ratio` times the lowest may be among the finalists."""
 
-    is_first: bool
+    look: Look
     populations: int
     rough_steps: int
     cost_ratio: float
@@ -48,8 +48,8 @@ class _Round:
 
 # Most records are settled by the first round, so it is brief. A start that needs more steps is seldom
 # the best; if it is, polishing takes it on.
-_FIRST = _Round(is_first=True, populations=1, rough_steps=14, cost_ratio=1.3, finalists=2, exact_steps=20)
-_LATER = _Round(is_first=False, populations=2, rough_steps=20, cost_ratio=3.0, finalists=3, exact_steps=None)
+_FIRST = _Round(Look.FIRST, populations=1, rough_steps=14, cost_ratio=1.3, finalists=2, exact_steps=20)
+_LATER = _Round(Look.COARSE, populations=2, rough_steps=20, cost_ratio=3.0, finalists=3, exact_steps=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +94,7 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
         tell(1 - 0.75 * 0.5**number, f"refining, round {number + 1}")
         refine = polisher.attempt if found or len(starts) > 1 else polisher.descend
         found += [refine(start, steps=work.exact_steps) for start in starts]
-        work = _LATER
+        work = _LATER if number % 2 else dataclasses.replace(_LATER, look=Look.FINE)
         if not found or not np.isfinite((best := lower(*found)).cost):
             continue
         if optimum is None or polisher.improves(best, optimum.best):
@@ -103,7 +103,9 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
             fruitless += 1
         pattern = _pattern_left(problem, optimum)
         is_noise = pattern < (WHITE if len(problem.rows) < _DEAR_READINGS else _WHITE_WHEN_DEAR)
-        patience = 1 if pattern < _NEARLY_WHITE else np.clip(polisher.free.sum() - 2, 1, 3)
+        patience = np.clip(polisher.free.sum() - 2, 1, 3)
+        if pattern < _NEARLY_WHITE:  # a finer look costs a compilation, and next to nothing is left
+            work, patience = _LATER, 1
         if (is_noise and number + 1 >= settings.effort) or fruitless >= settings.effort * patience:
             break
     return optimum and optimum._replace(others=tuple(sorted(found, key=lambda candidate: candidate.cost)))
@@ -142,7 +144,7 @@ def _deepest_valleys(
     polisher: Polisher, work: _Round, best: Candidate | None, rng: np.random.Generator
 ) -> list[np.ndarray]:
     problem, count = polisher.problem, len(polisher.free)
-    rough, found = problem.objective(problem.rough(work.is_first)), list[Candidate]()
+    rough, found = problem.objective(problem.rough(work.look)), list[Candidate]()
     islands = ISLANDS if rough.stage.is_apart else islands_for(problem)
     for _ in range(1 if _is_simple(problem) and islands == ISLANDS else work.populations):
         population = first_population(problem, rough.space, problem.guesses, rng, islands)
@@ -189,7 +191,7 @@ def _genetic_start(
 ) -> np.ndarray:
     problem = polisher.problem
     is_delay = np.array([u.declaration.domain == "delay" for u in problem.searched])
-    objective = problem.objective(problem.rough(work.is_first), in_stages=False)
+    objective = problem.objective(problem.rough(work.look), in_stages=False)
     settings = chosen if isinstance(chosen, Genetic) else Genetic()
     return genetic_search(objective, is_delay, polisher.free, settings, rng)
 

@@ -14,7 +14,7 @@ from rtdjax.models.parameters import Declaration
 from rtdjax.numerics.inlet import ideal_inlet
 from rtdjax.numerics.program import program
 from rtdjax.problems.first_guesses import plausible_values
-from rtdjax.problems.problem import FLAT_COST
+from rtdjax.problems.problem import FLAT_COST, Look
 from rtdjax.problems.space import Unknown
 from rtdjax.problems.tracer_misfit import TracerOutlet
 from rtdjax.problems.tracer_problem import TracerProblem, tracer_unknowns
@@ -55,7 +55,7 @@ class NetworkFits:
 
     def __init__(self, empty: TracerProblem, elements: ElementSet, options: dict[str, Any]) -> None:
         self.empty, self.elements, self.options = empty, elements, options
-        self._screen = empty.rough(first_look=True)
+        self._screen = empty.rough(Look.FIRST)
         self._unknowns = {kind: [u] for kind, u in _FRACTIONS.items()}
         for kind, element in elements.mixers.items():
             own = tracer_unknowns(element, empty.inlet, empty.time, empty.outline.typical)
