@@ -2,6 +2,7 @@
 
 import gc
 import io
+import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -52,6 +53,8 @@ for _command in (demo, fit, discover, track, moments, deconvolve, simulate, desi
 def launch() -> None:
     """As a process of its own. Collecting garbage during the imports and at the end would take a second."""
     gc.set_threshold(300_000)
+    # Unrolling loops is a third of XLA's work on a CPU, and gains nothing here. Only the process can say so.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
     try:
         main()
     finally:

@@ -149,7 +149,7 @@ def _responses(
     return [part[None] for part in _expanded(kernel, values[0], network.size, direction)]
 
 
-@small_program
+@program
 def _expanded_paths(
     network: ModelNetwork, values: Array, direction: Vector, longest: Array
 ) -> list[Expansion]:
