@@ -197,8 +197,7 @@ class Problem(abc.ABC):
         """A module that gives the outputs for some parameters; by default for the fitted data."""
 
     def predict(self, values: Mapping[str, float], data: Any, inlet: Any) -> Any:
-        arrays = {name: np.asarray(value) for name, value in values.items()}
-        return jax.tree.map(np.asarray, _evaluate(self.predictor(data, inlet), arrays))
+        return evaluate(self.predictor(data, inlet), values)
 
     def chained(self, values: Mapping[str, float], slopes: Mapping[str, Any]) -> Mapping[str, Any]:
         """Derivatives with respect to the fit's parameters, from those with respect to the model's."""
@@ -225,6 +224,12 @@ class Problem(abc.ABC):
 def provenance(record: Any) -> dict[str, Any]:
     """The fields of a problem that tell where its record came from and what was done to it."""
     return {name: getattr(record, name) for name in ("time_unit", "sources", "steps", "warnings", "notes")}
+
+
+def evaluate(predictor: Callable[[Values], Any], values: Mapping[str, float]) -> Any:
+    return jax.tree.map(
+        np.asarray, _evaluate(predictor, {name: np.asarray(own) for name, own in values.items()})
+    )
 
 
 @eqx.filter_jit

@@ -22,7 +22,7 @@ from rtdjax.problems.first_guesses import Outline, first_guesses, outline_of
 from rtdjax.problems.injection import TracerTest, settle_test
 from rtdjax.problems.moment_method import recovery
 from rtdjax.problems.objective import Weighted
-from rtdjax.problems.problem import Look, Problem, Series, provenance
+from rtdjax.problems.problem import Look, Problem, Series, evaluate, provenance
 from rtdjax.problems.space import Unknown
 from rtdjax.problems.tracer_misfit import TracerOutlet, balance_of, in_stages, inlet_of, screen_size
 from rtdjax.simulation.engines import Diffrax
@@ -150,13 +150,12 @@ class TracerProblem(Problem):
 
     def predict(self, values: Mapping[str, float], data: Any, inlet: Any) -> np.ndarray:
         """By the programs of the fit, where the times are few enough for them."""
-        plan, network = self.predictor(data, inlet).plan, network_of(self.model)
-        if not isinstance(plan, Superposition) or plan.evaluations > MOST_LAGS:
-            return super().predict(values, data, inlet)
-        own, lags = np.array([values[name] for name in self.model_names]), np.asarray(plan.lags())
-        if not (own.size and np.all(np.isfinite(lags))):
-            return super().predict(values, data, inlet)
-        responses = [kernel_with_slopes(network, own, lags, order, derivatives=0)[0] for order in plan.orders]
+        plan, own = (predictor := self.predictor(data, inlet)).plan, [values[n] for n in self.model_names]
+        if not (own and isinstance(plan, Superposition) and 0 < plan.evaluations <= MOST_LAGS):
+            return evaluate(predictor, values)
+        if not np.all(np.isfinite(lags := np.asarray(plan.lags()))):
+            return evaluate(predictor, values)
+        responses = [kernel_with_slopes(self.network, np.array(own), lags, n, 0)[0] for n in plan.orders]
         return values["baseline"] + values["gain"] * np.asarray(plan.outlet(responses))
 
     @functools.cached_property
