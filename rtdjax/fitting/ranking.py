@@ -15,7 +15,9 @@ from rtdjax.models.expression import as_model
 from rtdjax.numerics.devices import in_threads
 from rtdjax.problems.injection import settle_test
 from rtdjax.search.rounds import Progress
-from rtdjax.simulation.stages import MOST_LAGS
+
+# Fits of longer records run one at a time, since several would need too much memory.
+_MOST_ROWS_IN_THREADS = 200_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,8 +118,8 @@ def compare(
         )
 
     tell, fits = progress or (lambda done, doing: None), []
-    # A first fit is mostly compiling, which releases Python's lock. Long records would need the memory.
-    is_short = isinstance(record, Record) and len(record) <= MOST_LAGS
+    # A first fit is mostly compiling, which releases Python's lock.
+    is_short = isinstance(record, Record) and len(record) <= _MOST_ROWS_IN_THREADS
     pending = in_threads(fit_one, list(zip(candidates, names, strict=True)), None if is_short else 1)
     for number, model in enumerate(candidates):
         tell(number / len(candidates), f"fitting {model.expression(3)}")

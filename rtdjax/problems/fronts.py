@@ -38,7 +38,8 @@ class Fronts:
 
     def __init__(self, searched: Sequence[Unknown], gap: float, jumps_at: np.ndarray) -> None:
         self.jumps_at = jumps_at
-        self.gap, self.cells = gap, gap * np.array([u.front_scale for u in searched])
+        self.gap, self.scales = gap, np.array([u.front_scale for u in searched])
+        self.cells = gap * self.scales
         self.moving = np.array([u.front_scale > 0 and not u.is_fixed for u in searched], dtype=bool)
         self._indices = np.flatnonzero(self.moving).tolist()
         self.lags = np.array([u.declaration.domain == "time" for u in searched], dtype=bool)
@@ -75,13 +76,13 @@ class Fronts:
     def _ends_of_cells(self, values: np.ndarray) -> Iterator[Restart]:
         """A curve that begins with a spike, as fewer than one tank does, can fit its first sample alone."""
         for index in self._indices:
-            later = self.jumps_at * self.cells[index] / self.gap
+            later = self.jumps_at * self.scales[index]
             for time in later[later > values[index]][:1]:
                 yield Restart(changed(values, index, time - _JUST_BEFORE * self.cells[index]), index)
 
     def moved_to(self, values: np.ndarray, time: float) -> list[Restart]:
         """With each front in turn at a time at which the residuals show one."""
-        return [Restart(changed(values, i, time * self.cells[i] / self.gap), i) for i in self._indices]
+        return [Restart(changed(values, i, time * self.scales[i]), i) for i in self._indices]
 
     def hops(self, values: np.ndarray) -> list[np.ndarray]:
         """With each front moved by a sample or two."""

@@ -137,9 +137,6 @@ class Problem(abc.ABC):
         """How long after each change of the inlet the residuals recur, if they do."""
         return None
 
-    def follows_inlet(self, residuals: np.ndarray) -> bool:
-        return self.lag_of_echo(residuals) is not None
-
     def final_misfit(self, values: Mapping[str, float], engine: Diffrax | None) -> Weighted | None:
         """The misfit on the chosen engine, if the search used another, sized for these values."""
         return None

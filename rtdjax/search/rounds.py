@@ -218,6 +218,6 @@ def _pattern_left(problem: Problem, optimum: Optimum) -> float:
         return np.inf
     kurtosis = np.mean((residuals**2 / np.mean(residuals**2)) ** 2)
     pattern = float(whiteness(len(residuals), lag_one_of(residuals), kurtosis))
-    return (
-        np.inf if pattern < _NEARLY_WHITE and problem.follows_inlet(optimum.curvature.residuals) else pattern
-    )
+    if pattern < _NEARLY_WHITE and problem.lag_of_echo(optimum.curvature.residuals) is not None:
+        return np.inf
+    return pattern

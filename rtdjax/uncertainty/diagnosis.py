@@ -67,7 +67,7 @@ def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
         elif (
             not noise.is_correlated
             and assessment.optimum.best.cost > 1e-8 * FLAT_COST
-            and problem.follows_inlet(assessment.optimum.curvature.residuals)
+            and problem.lag_of_echo(assessment.optimum.curvature.residuals) is not None
         ):
             said.append(
                 "The residuals recur after each change of the inlet, so the model's structure is probably "
