@@ -3,18 +3,18 @@
 import dataclasses
 import functools
 import hashlib
-import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import compress
 from typing import Any
 
-from rtdjax.batches.stack_search import optima_of, search_stack
-from rtdjax.batches.stacking import stacks_of
+from rtdjax.batches.stack_search import Found, optima_of, search_stack
+from rtdjax.batches.stacking import Stack, stacks_of
 from rtdjax.data.record import Record
 from rtdjax.errors import InputError
 from rtdjax.fitting.fit import DEFAULTS, conclude_together, fit, recorded_options
 from rtdjax.fitting.ranking import compare
-from rtdjax.fitting.result import Fit
+from rtdjax.fitting.result import Fit, with_data_of
 from rtdjax.fitting.storage import from_dict
 from rtdjax.models.base import Model
 from rtdjax.models.parameters import taking
@@ -51,38 +51,32 @@ class Job:
         )
         return hashlib.sha256(self._signature + f"{record.fingerprint()}{test}".encode()).hexdigest()
 
+    @functools.cached_property
+    def _recorded(self) -> dict[str, Any]:
+        return recorded_options(DEFAULTS | dict(self.options))
+
+    def _stacks(self, records: list[Record]) -> Iterable[Stack]:
+        options = self._recorded
+        if self.model is None or self.options.keys() - _SHARED_OPTIONS:
+            return ()
+        if options["search"] not in ("de", "none") or self.model.parameters.keys() <= options["fix"].keys():
+            return ()
+        return stacks_of(self.model, records, DEFAULTS | dict(self.options) | options)
+
     def together(self, records: list[Record], diagnose: bool) -> list[Entry | None]:
         """None for each record that the vectorised search leaves to a single fit."""
-        entries: list[Entry | None] = [None] * len(records)
-        arguments = DEFAULTS | dict(self.options)
-        options = recorded_options(arguments)
-        if (
-            self.model is None
-            or self.options.keys() - _SHARED_OPTIONS
-            or options["search"] not in ("de", "none")
-        ):
-            return entries
-        if not self.model.parameters.keys() - options["fix"].keys():
-            return entries
-        for stack in stacks_of(self.model, records, arguments | options):
-            found = search_stack(stack, options["search"] == "de", options["seed"])
-            settled = functools.partial(itertools.compress, selectors=found.settled)
-            if diagnose and found.settled.any():
-                problems, optima = list(settled(stack.problems)), list(settled(optima_of(stack, found)))
-                done = [_entry_of(one, alone=False) for one in conclude_together(problems, optima, options)]
-            else:
-                unknowns = stack.first.in_solving_order
-                names, free = [u.name for u in unknowns], [u.name for u in unknowns if not u.is_fixed]
-                rows = zip(
-                    found.values.tolist(), found.errors.tolist(), found.sum_of_squares.tolist(), strict=True
-                )
-                done = [
-                    _entry(dict(zip(names, values, strict=True)), dict(zip(free, errors, strict=True)), total)
-                    for values, errors, total in settled(rows)
-                ]
-            for place, entry in zip(settled(stack.places), done, strict=True):
-                entries[place] = entry
-        return entries
+        entries: dict[int, Entry] = {}
+        for stack in self._stacks(records):
+            found = search_stack(stack, self._recorded["search"] == "de", self._recorded["seed"])
+            if found.settled.any():
+                done = self._diagnosed(stack, found) if diagnose else _undiagnosed(stack, found)
+                entries.update(zip(compress(stack.places, found.settled), done, strict=True))
+        return [entries.get(place) for place in range(len(records))]
+
+    def _diagnosed(self, stack: Stack, found: Found) -> list[Entry]:
+        problems = list(compress(stack.problems, found.settled))
+        optima = list(compress(optima_of(stack, found), found.settled))
+        return [_entry_of(one, alone=False) for one in conclude_together(problems, optima, self._recorded)]
 
     def alone(self, record: Record) -> Entry:
         try:
@@ -99,12 +93,21 @@ class Job:
             found = compare(record, [entry["fit"]["model"]], **local).best
         else:
             found = fit(taking(self.model, entry["values"]), record, **local)
-        search = recorded_options(DEFAULTS | dict(self.options))["search"]
-        found = dataclasses.replace(found, options=found.options | {"search": search})
+        found = dataclasses.replace(found, options=found.options | {"search": self._recorded["search"]})
         if not entry["alone"]:
             return found
-        searched = from_dict(entry["fit"], self.model)  # only the search could know of rival optima
-        return dataclasses.replace(found, parameters=searched.parameters, warnings=searched.warnings)
+        # Only the search could know of rival optima, so all that was reported stays as it was.
+        return with_data_of(found, from_dict(entry["fit"], self.model))
+
+
+def _undiagnosed(stack: Stack, found: Found) -> list[Entry]:
+    unknowns = stack.first.in_solving_order
+    names, free = [u.name for u in unknowns], [u.name for u in unknowns if not u.is_fixed]
+    rows = zip(found.values.tolist(), found.errors.tolist(), found.sum_of_squares.tolist(), strict=True)
+    return [
+        _entry(dict(zip(names, values, strict=True)), dict(zip(free, errors, strict=True)), total)
+        for values, errors, total in compress(rows, found.settled)
+    ]
 
 
 def _entry(values: dict[str, float], errors: dict[str, float], sum_of_squares: float) -> Entry:

@@ -171,6 +171,11 @@ def solution_of(result: Fit, needed_for: str) -> "Solved":
     return result._solved
 
 
+def with_data_of(refit: Fit, saved: Fit) -> Fit:
+    """A saved result, given back its data by a fit that has found the same optimum again."""
+    return dataclasses.replace(saved, options=refit.options, _problem=refit._problem, _solved=refit._solved)
+
+
 def band_of(result: Fit, value: Any, slopes: Mapping[str, Any]) -> Band:
     """The errors of values that have these slopes by the fit's parameters."""
     value = np.asarray(value, dtype=float)
