@@ -155,7 +155,8 @@ class TracerProblem(Problem):
             return evaluate(predictor, values)
         if not np.all(np.isfinite(lags := np.asarray(plan.lags()))):
             return evaluate(predictor, values)
-        responses = [kernel_with_slopes(self.network, np.array(own), lags, n, 0)[0] for n in plan.orders]
+        network = network_of(self.model)  # not that of discovery, which is slower
+        responses = [kernel_with_slopes(network, np.array(own), lags, n, 0)[0] for n in plan.orders]
         return values["baseline"] + values["gain"] * np.asarray(plan.outlet(responses))
 
     @functools.cached_property
