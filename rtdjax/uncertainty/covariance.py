@@ -68,9 +68,10 @@ def estimate_errors(
     free = [index for index, u in enumerate(unknowns) if not u.is_fixed]
     spreads = np.array([problem.spread for problem in problems])
     scales = np.array([natural_scales(*pair) for pair in pairs])[:, free]
-    jacobians = np.array([local.jacobian for local in optima])[..., free] * scales[:, None]
-    jacobians, varied = np.nan_to_num(jacobians, posinf=0, neginf=0), np.eye(len(free))[~np.isin(free, held)]
-    bases, strengths, directions = np.linalg.svd(jacobians @ varied.T, full_matrices=False)
+    varied = np.eye(len(free))[~np.isin(free, held)]
+    bases, strengths, directions = _decomposed(
+        optima, np.eye(len(unknowns))[free].T * scales[:, None] @ varied.T
+    )
     ranks = np.sum(strengths > _SEEN * np.sqrt(spreads)[:, None], axis=1)
     if np.ptp(ranks):
         return [estimate_errors([one], [local], detect_noise, on_bound, held)[0] for one, local in pairs]
@@ -115,6 +116,13 @@ def estimate_errors(
             Errors(reported, hessian, gauss_newton, noises, float(likelihood), float(inflations[row]))
         )
     return found
+
+
+def _decomposed(optima: Sequence[Curvature], mixing: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The singular values and vectors of each Jacobian, for combinations of its columns."""
+    jacobians = np.nan_to_num(np.array([one.jacobian for one in optima]), copy=False, posinf=0, neginf=0)
+    jacobians = jacobians @ mixing
+    return np.linalg.svd(jacobians, full_matrices=False)
 
 
 class _SeriesNoise(NamedTuple):
