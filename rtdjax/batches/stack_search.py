@@ -15,9 +15,9 @@ from rtdjax.numerics.devices import batch_size, sharded
 from rtdjax.numerics.program import program
 from rtdjax.problems.curvature import Curvature, linearise
 from rtdjax.problems.objective import Objective
-from rtdjax.search.descent import BOLD, TOLERANCE, descend
+from rtdjax.search.descent import BOLD, PERFECT, TOLERANCE, descend
 from rtdjax.search.evolution import Draws, draws_for, search_islands
-from rtdjax.search.polish import ON_FACE, PERFECT, Candidate, Optimum
+from rtdjax.search.polish import ON_FACE, Candidate, Optimum
 from rtdjax.search.rounds import ENOUGH_READINGS, GENERATIONS_PER_PARAMETER, SAME_VALLEY, WHITE
 
 # So many readings fit into the processor's cache.

@@ -12,12 +12,15 @@ from rtdjax.numerics.arrays import AnyArray, array_module
 from rtdjax.numerics.program import small_program
 from rtdjax.problems.curvature import linearise
 from rtdjax.problems.objective import Objective
+from rtdjax.problems.problem import FLAT_COST
 from rtdjax.problems.space import Space
 from rtdjax.search.loop import iterate, narrowed, search_program, widened
 
 # The damping multiplies the cost, so it fades as a fit becomes perfect. These are its first values:
 # cautious from a random start, and bold from one that is already in its valley.
 CAUTIOUS, BOLD = 3.0, 0.1
+# A cost this small is the rounding of the simulation.
+PERFECT = 1e-17 * FLAT_COST
 # A gain of this share of the cost is lost in rounding.
 TOLERANCE = 1e-11
 # On a rough misfit, its own error is far more than this.
@@ -113,6 +116,7 @@ def _step(
         gain = move @ slope
         # Heavy damping understates what is left, unless the longer step has just failed.
         unfinished = gain * jnp.where(better, jnp.maximum(damping, 1), 1) >= tolerance * cost + 1e-20
+        unfinished &= better | (cost > PERFECT)
         stiffening = jnp.where(better, _STIFFENING, 2 * state.stiffening)
         trial = jnp.clip(unit - jnp.round(move / _GRAIN) * _GRAIN, 0, 1)
         return unfinished, _State(Ends(unit, cost, gain, damping), products, trial, stiffening)

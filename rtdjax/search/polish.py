@@ -9,13 +9,11 @@ import numpy as np
 from rtdjax.problems.curvature import Curvature, curvature
 from rtdjax.problems.fronts import Restart, changed
 from rtdjax.problems.objective import Objective
-from rtdjax.problems.problem import FLAT_COST, Problem
-from rtdjax.search.descent import BOLD, TOLERANCE, descend
+from rtdjax.problems.problem import Problem
+from rtdjax.search.descent import BOLD, PERFECT, TOLERANCE, descend
 from rtdjax.search.quasi_newton import QUASI_NEWTON, quasi_newton
 
 METHODS = ("levenberg-marquardt", *QUASI_NEWTON)
-# A cost this small is the rounding of the simulation.
-PERFECT = 1e-17 * FLAT_COST
 # This close to a face of the unit cube, a parameter is on its bound.
 ON_FACE = 1e-5
 # An attempt ends when the next step would be shorter than this many standard errors.

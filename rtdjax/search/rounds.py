@@ -9,9 +9,10 @@ from rtdjax.data.signals import lag_one_of, whiteness
 from rtdjax.errors import check_choice, check_whole
 from rtdjax.problems.problem import FLAT_COST, Look, Problem
 from rtdjax.problems.space import Space
+from rtdjax.search.descent import PERFECT
 from rtdjax.search.evolution import MEMBERS, draws_for, search_islands
 from rtdjax.search.genetic import Genetic, genetic_search
-from rtdjax.search.polish import METHODS, PERFECT, Candidate, Optimum, Polisher, lower
+from rtdjax.search.polish import METHODS, Candidate, Optimum, Polisher, lower
 from rtdjax.simulation.stages import ISLANDS
 
 SEARCHES = ("de", "genetic", "none")

@@ -7,7 +7,8 @@ import numpy as np
 
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.problem import FLAT_COST, Problem
-from rtdjax.search.polish import ON_FACE, PERFECT, Candidate, Optimum, Polisher
+from rtdjax.search.descent import PERFECT
+from rtdjax.search.polish import ON_FACE, Candidate, Optimum, Polisher
 from rtdjax.uncertainty.covariance import Errors, estimate_errors, natural_scales
 from rtdjax.uncertainty.estimates import Band, Covariance, Estimate
 
