@@ -99,7 +99,7 @@ def rescues() -> dict[str, Any]:
         "finer screens": mock.patch.object(TracerProblem, "rough", never_fine),
         "missing front": mock.patch.object(rounds, "_at_missing_front", return_value=[]),
         "nearly white": mock.patch.object(rounds, "_NEARLY_WHITE", -np.inf),
-        "follows inlet": mock.patch.object(TracerProblem, "follows_inlet", return_value=False),
+        "follows inlet": mock.patch.object(TracerProblem, "lag_of_echo", return_value=None),
     }
 
 

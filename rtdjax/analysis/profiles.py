@@ -9,7 +9,7 @@ import numpy as np
 from rtdjax.errors import InputError, check_choice
 from rtdjax.fitting.fit import conclude
 from rtdjax.fitting.result import Fit, solution_of
-from rtdjax.search.polish import PERFECT
+from rtdjax.search.descent import PERFECT
 from rtdjax.search.rounds import Progress
 from rtdjax.uncertainty.estimates import student_95
 
