@@ -12,6 +12,18 @@ from rtdjax.search.polish import ON_FACE, Candidate, Optimum, Polisher
 from rtdjax.uncertainty.covariance import Errors, estimate_errors, natural_scales
 from rtdjax.uncertainty.estimates import Band, Covariance, Estimate
 
+# In standard errors: a fraction this near to 0 or 1 is tried there, and this near it cannot be told from it.
+_NEAR_BOUND, _AS_ON_BOUND = 6, 3.5
+# A spare branch fits noise: with its free delay and size it gains up to this many variances. On a short
+# record it is allowed no more than this share of the misfit.
+_SPARE_BRANCH, _SPARE_SHARE = 15, 0.05
+# In variances: what a search gains on pure noise, and that again for each parameter.
+_CHANCE_GAIN, _CHANCE_GAIN_EACH = 8, 4
+# A rival optimum costs at most this many variances more, and lies at least this many standard errors away.
+_AS_GOOD, _FAR = 4, 4
+# A share of the curve, or of a direction, that is only rounding.
+_NO_EFFECT = 1e-9
+
 
 class Findings(NamedTuple):
     """What the diagnosis puts into words; parameters are given by name."""
@@ -51,12 +63,13 @@ def assess(
         estimate = _estimates(problem, optimum.curvature, errors.reported)[unknowns[index].name]
         place = optimum.best.unit[index]
         if (
-            min(estimate.value, 1 - estimate.value) < 6 * estimate.stderr
+            min(estimate.value, 1 - estimate.value) < _NEAR_BOUND * estimate.stderr
             and place > 0
             and (place < 1 or problem.order)
         ):
-            # A spare branch fits noise: with its free delay and size it gains up to about 15 variances.
-            allowance = min(15, count / 20) * optimum.best.cost * errors.inflation / count
+            allowance = (
+                min(_SPARE_BRANCH, _SPARE_SHARE * count) * optimum.best.cost * errors.inflation / count
+            )
             simpler = _without_branch(polisher, optimum.best, index, allowance)
             if simpler is not optimum.best:
                 optimum = optimum._replace(best=simpler, curvature=polisher.curvature(simpler.unit))
@@ -74,7 +87,7 @@ def assess(
     idle = _idle(problem, polisher, optimum, estimates, fractions)
     explained = FLAT_COST - optimum.best.cost
     nothing = bool(polisher.free.any()) and explained < min(
-        unit_cost * (8 + 4 * polisher.free.sum()), FLAT_COST / 2
+        unit_cost * (_CHANCE_GAIN + _CHANCE_GAIN_EACH * polisher.free.sum()), FLAT_COST / 2
     )
     lost = [u.name for u in problem.searched if not u.is_fixed] if nothing else sum(idle.values(), [])
     if nothing:
@@ -158,7 +171,7 @@ def _centre_fronts(
         u, columns = problem.searched[index], optimum.curvature.jacobian[:, fronts]
         own = optimum.curvature.jacobian[:, index]
         twins = np.sum(
-            np.abs(own @ columns) > (1 - 1e-9) * np.linalg.norm(own) * np.linalg.norm(columns, axis=0)
+            np.abs(own @ columns) > (1 - _NO_EFFECT) * np.linalg.norm(own) * np.linalg.norm(columns, axis=0)
         )
         after = int(np.searchsorted(times, optimum.curvature.values[index] / u.front_scale * (1 - 1e-12)))
         if estimates[u.name].stderr < np.inf or twins > 1 or not 0 < after < len(times):
@@ -200,7 +213,9 @@ def _idle(
     for index in fractions:
         u = problem.searched[index]
         estimate, face = estimates[u.name], round(optimum.best.unit[index])
-        if (u.low, u.high)[face] != face or abs(estimate.value - face) > 3.5 * estimate.stderr + 1e-9:
+        if (u.low, u.high)[face] != face or abs(
+            estimate.value - face
+        ) > _AS_ON_BOUND * estimate.stderr + _NO_EFFECT:
             continue
         there = optimum.curvature
         if optimum.best.unit[index] != face:
@@ -210,7 +225,7 @@ def _idle(
         effects = np.linalg.norm(there.jacobian * natural_scales(problem, there), axis=0) / np.sqrt(
             problem.spread
         )
-        others = [o for o, effect in zip(problem.searched, effects, strict=False) if effect < 1e-9]
+        others = [o for o, effect in zip(problem.searched, effects, strict=False) if effect < _NO_EFFECT]
         idle[u.name] = [other.name for other in others if other is not u and not other.is_fixed]
     return idle
 
@@ -225,7 +240,7 @@ def _rival(
     own = polisher.values(optimum.best)
     errors = np.array([estimates[u.name].stderr for u in searched])
     reach = np.where(
-        np.isfinite(errors), 4 * errors + 1e-4 * np.abs(own) + 1e-9 * (space.high - space.low), np.inf
+        np.isfinite(errors), _FAR * errors + 1e-4 * np.abs(own) + 1e-9 * (space.high - space.low), np.inf
     )
     sizes = np.array([u.declaration.domain != "fraction" for u in searched], dtype=bool)
     rivals = []
@@ -235,7 +250,7 @@ def _rival(
         relabelled = far[sizes].any() and np.allclose(
             np.sort(values[sizes]), np.sort(own[sizes]), rtol=1e-2, atol=0
         )
-        if other.cost <= optimum.best.cost + 4 * unit_cost + PERFECT and far.any() and not relabelled:
+        if other.cost <= optimum.best.cost + _AS_GOOD * unit_cost + PERFECT and far.any() and not relabelled:
             rivals.append((np.max(np.abs(values - own) / (reach + 1e-300)), values, far))
     _, values, far = max(rivals, key=lambda rival: rival[0], default=(0, own, np.zeros(len(own), bool)))
     return {u.name: float(value) for u, value, apart in zip(searched, values, far, strict=True) if apart}

@@ -10,6 +10,13 @@ from rtdjax.uncertainty.assessment import Assessment
 from rtdjax.uncertainty.estimates import Estimate
 from rtdjax.uncertainty.noise import Noise
 
+# A parameter is practically undetermined if its error exceeds this share of its value, or of its range.
+_WEAK_SIZE, _WEAK_RANGE = 0.5, 0.2
+# Two estimates that correlate more than this are known mainly in combination.
+_LOCKED = 0.98
+# Residuals below this share of the signal's range are too small to have a pattern that matters.
+_SLIGHT = 1e-3
+
 
 def listed(names: list[str]) -> str:
     return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
@@ -113,17 +120,17 @@ def _weakly_determined(problem: Problem, assessment: Assessment) -> list[str]:
         if u.is_fixed or estimate.stderr == np.inf or u.name in assessment.findings.rival:
             return False
         if u.declaration.is_scale:
-            return estimate.stderr > 0.5 * estimate.value
+            return estimate.stderr > _WEAK_SIZE * estimate.value
         if u.declaration.domain == "delay":
             return estimate.stderr > max(estimate.value, u.knee)
-        return estimate.stderr > 0.2 * (u.high - u.low)
+        return estimate.stderr > _WEAK_RANGE * (u.high - u.low)
 
     weak = [u.name for u in problem.unknowns if is_weak(u, assessment.estimates[u.name])]
     if not weak:
         return []
     covariance = assessment.errors.reported
     deviations = np.sqrt(np.maximum(np.diag(covariance.matrix), 1e-300))
-    close = np.abs(covariance.matrix / deviations / deviations[:, None]) > 0.98
+    close = np.abs(covariance.matrix / deviations / deviations[:, None]) > _LOCKED
     partners = close[np.isin(covariance.names, weak)].any(axis=0) & ~np.isin(covariance.names, weak)
     names = [name for name, partner in zip(covariance.names, partners, strict=True) if partner]
     trade = f", known mainly in combination with {listed(names)}" if names else ""
@@ -135,7 +142,7 @@ def _weakly_determined(problem: Problem, assessment: Assessment) -> list[str]:
 
 def _is_systematic(series: Series, noise: Noise, residuals: np.ndarray) -> bool:
     """Correlated noise is rough and everywhere. A wrong structure leaves smooth waves where the signal is."""
-    if len(residuals) < 12 or np.std(residuals / series.root_weights) < 1e-3 * np.ptp(series.values):
+    if len(residuals) < 12 or np.std(residuals / series.root_weights) < _SLIGHT * np.ptp(series.values):
         return False
     changes = np.diff(residuals)
     if (
