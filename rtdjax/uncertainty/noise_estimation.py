@@ -24,6 +24,9 @@ _CORRELATED, _PARTLY_WHITE, _BOTH_AT_ONCE, _SMOOTH, _LEVEL_DEPENDENT = 4, 3, 8, 
 # the gain at which it stops.
 _NUDGE, _LONGEST_STEP, _STRIDES, _SETTLED = 0.02, 2.0, np.array([2.0, 1.0, 0.25]), 0.05
 _MOST_STEPS = 20
+# The parameters absorb some of the noise, so it may exceed the residuals, but by no more than this factor.
+# Otherwise smooth misfit passes for a small part of an enormous, slow wave.
+_MOST_HIDDEN = 1.4
 # So many readings fit into the processor's cache.
 _READINGS_AT_ONCE = 2**13
 
@@ -61,6 +64,7 @@ class NoiseEstimator:
         self._active = np.zeros(self._points.shape, dtype=bool)
         squares = np.sum(residuals.values**2, axis=1)
         self._deviations = np.sqrt(squares / self._freedom)
+        self._most_variance = (_MOST_HIDDEN * self._deviations) ** 2
         self._scores = np.full(len(longest), np.nan)
         self._lag_one = np.sum(residuals.values[:, 1:] * residuals.values[:, :-1], axis=1) / (
             squares + 1e-300
@@ -131,8 +135,10 @@ class NoiseEstimator:
             gram = columns.transpose(1, 0, 2) @ solved.transpose(1, 2, 0)
             with np.errstate(all="ignore"):
                 (sign, whole), (_, absorbed) = np.linalg.slogdet(gram), np.linalg.slogdet(gram[:, :-1, :-1])
-                score = freedom * (whole - absorbed) + log_determinant + absorbed
-                deviation = np.sqrt(np.exp(whole - absorbed) / freedom)
+                squares = np.exp(whole - absorbed)
+                variance = np.minimum(squares / freedom, self._most_variance[own])
+                score = freedom * np.log(variance) + squares / variance + log_determinant + absorbed
+                deviation = np.sqrt(variance)
             found[:, part] = np.where((sign > 0) & np.isfinite(score), [score, deviation], [[1e100], [0]])
         return found.reshape(2, *shape)
 
