@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtdjax.data.signals import lag_one_of
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.problem import FLAT_COST, Problem
 from rtdjax.search.descent import PERFECT
@@ -60,16 +61,15 @@ def assess(
 
     errors = errors or errors_at(optimum)
     for index in fractions:
-        estimate = _estimates(problem, optimum.curvature, errors.reported)[unknowns[index].name]
+        # By the textbook errors, so that the choice of a noise model never moves the estimates.
+        estimate = _estimates(problem, optimum.curvature, errors.gauss_newton)[unknowns[index].name]
         place = optimum.best.unit[index]
         if (
             min(estimate.value, 1 - estimate.value) < _NEAR_BOUND * estimate.stderr
             and place > 0
             and (place < 1 or problem.order)
         ):
-            allowance = (
-                min(_SPARE_BRANCH, _SPARE_SHARE * count) * optimum.best.cost * errors.inflation / count
-            )
+            allowance = min(_SPARE_BRANCH, _SPARE_SHARE * count) * _scatter(problem, optimum)
             simpler = _without_branch(polisher, optimum.best, index, allowance)
             if simpler is not optimum.best:
                 optimum = optimum._replace(best=simpler, curvature=polisher.curvature(simpler.unit))
@@ -111,6 +111,12 @@ def assess(
         nothing,
     )
     return Assessment(optimum, errors, {u.name: estimates[u.name] for u in problem.unknowns}, findings)
+
+
+def _scatter(problem: Problem, optimum: Optimum) -> float:
+    """The cost of one reading's noise. Smooth misfit is no noise, and hardly shows in the differences."""
+    residuals = optimum.curvature.residuals[problem.rows]
+    return optimum.best.cost / len(residuals) * min(1 - lag_one_of(residuals), 1)
 
 
 def _without_branch(polisher: Polisher, best: Candidate, index: int, allowance: float) -> Candidate:
