@@ -85,7 +85,6 @@ def plot_fit(result: "Fit", path: FilePath | None) -> Figure:
         dots(above, one.time, one.measured, label="measured")
         above.plot(time[shown], fitted[shown], color=FIT, linewidth=1.6, label="fit")
         reach = np.minimum(np.interp(time, one.time, reach), np.ptp(one.measured))[shown]
-        limits = above.get_ylim()
         above.fill_between(
             time[shown],
             fitted[shown] - reach,
@@ -95,7 +94,6 @@ def plot_fit(result: "Fit", path: FilePath | None) -> Figure:
             linewidth=0,
             label="95 % band",
         )
-        above.set_ylim(limits)
         dots(below, one.time, one.measured - one.fitted)
         below.axhline(0, color=FIT, linewidth=1)
         tidy(above, y=literal(one.name, 40))

@@ -57,6 +57,10 @@ class Covariance:
     freedom: float
     sides: np.ndarray
 
+    def plus(self, added: np.ndarray | float) -> "Covariance":
+        """With the covariance from a further, independent cause."""
+        return dataclasses.replace(self, matrix=self.matrix + added, sides=self.sides + added)
+
     def stderr(self, gradient: np.ndarray) -> np.ndarray:
         """Of functions with these gradients along the last axis."""
         scaled = gradient * self.scales
@@ -66,9 +70,10 @@ class Covariance:
     def coverage_factor(self, gradient: np.ndarray) -> np.ndarray:
         """Student's t for 95 %, with Satterthwaite's degrees of freedom."""
         wobble = np.full(gradient.shape[:-1], 2 / self.freedom)
-        for pair in self.sides:
-            below, above = (np.maximum(_quadratic(gradient, side), 1e-300) for side in pair)
-            wobble = wobble + (np.log(above) - np.log(below)) ** 2 / 4
+        variance = np.maximum(_quadratic(gradient, self.matrix), 1e-300)
+        for pair in self.sides:  # only that the noise may be larger widens an interval
+            largest = np.max([variance, *(_quadratic(gradient, side) for side in pair)], axis=0)
+            wobble = wobble + (np.log(largest) - np.log(variance)) ** 2
         return student_95(np.maximum(2 / wobble, min(self.freedom, 3)))
 
     def band(self, value: np.ndarray, gradient: np.ndarray) -> Band:
