@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtdjax.data.record import Record
+from rtdjax.data.record import Record, limits_of
 from rtdjax.data.signals import end_count, end_levels, guess_input, noise_level, running_median
 from rtdjax.errors import InputError
 
@@ -56,6 +56,9 @@ def prepare(
             values = np.maximum(values, 0)
         changed[name] = np.full(len(column), np.nan)
         changed[name][present] = values
+    if record.censored is None and (drift or half_life) and (sides := limits_of(record)).any():
+        changed["censored"] = np.zeros(len(record))  # the cleaned readings no longer show their limit
+        changed["censored"][record.observed] = sides
     return record.replace(**changed, baseline=0.0 if drift else record.baseline).noting(steps)
 
 

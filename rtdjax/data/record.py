@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtdjax.data.censoring import ABOVE, BELOW, at_limits
 from rtdjax.data.signals import HOLDS, INPUTS
 from rtdjax.errors import InputError, check_choice
 
@@ -29,7 +30,8 @@ class Record:
     NaN marks a missing reading. `inlet_time` is for an inlet logged on times of its own. `flow`
     and `volume` are numbers or one value for each time. `hold` ("zero" or "linear") and `input`
     ("pulse", "step" or "washout") are told from the signals if not given. `baseline` is the
-    reading without tracer, if it is known; the method of moments uses it.
+    reading without tracer, if it is known; the method of moments uses it. `censored` is -1 where
+    the outlet is known only to lie below its reading, 1 where above, and 0 elsewhere.
     """
 
     time: np.ndarray
@@ -50,6 +52,7 @@ class Record:
     notes: tuple[Note, ...]
     steps: tuple[str, ...]
     warnings: tuple[str, ...]
+    censored: np.ndarray | None
 
     def __init__(
         self,
@@ -72,6 +75,7 @@ class Record:
         notes: tuple[Note, ...] = (),
         steps: tuple[str, ...] = (),
         warnings: tuple[str, ...] = (),
+        censored: Any = None,
     ) -> None:
         fields = dict(locals())
         fields["time"] = as_times("time", time)
@@ -81,7 +85,7 @@ class Record:
         fields["outlet"] = as_column("outlet", outlet, rows)
         if inlet is not None:
             fields["inlet"] = as_column("inlet", inlet, rows if inlet_time is None else len(inlet_time))
-        for name in ("flow", "volume", "weights"):
+        for name in ("flow", "volume", "weights", "censored"):
             if fields[name] is not None:
                 fields[name] = as_column(name, fields[name], rows, may_be_constant=True)
         for field in dataclasses.fields(self):
@@ -104,6 +108,10 @@ class Record:
                 raise InputError(f"The {name} has no readings at all. Choose another column or window.")
         if self.weights is not None and not np.all(self.weights[~np.isnan(self.outlet)] >= 0):
             raise InputError("Weights must be zero or more, with one for every outlet reading.")
+        if self.censored is not None and not np.all(np.isin(self.censored, (BELOW, 0, ABOVE))):
+            raise InputError(
+                "Mark a censored reading with -1 (below a limit) or 1 (above), and others with 0."
+            )
         if self.volume is not None and np.any(self.volume <= 0):
             row = int(np.argmax(self.volume <= 0))
             raise InputError(f"The volume must be above zero, but is {self.volume[row]:g} in row {row + 1}.")
@@ -141,7 +149,7 @@ class Record:
     def fingerprint(self) -> str:
         """A SHA-256 hash of the numbers, to tell later whether a result came from this record."""
         digest = hashlib.sha256()
-        for name in ("time", "outlet", "inlet", "inlet_time", "flow", "volume", "weights"):
+        for name in ("time", "outlet", "inlet", "inlet_time", "flow", "volume", "weights", "censored"):
             if (values := getattr(self, name)) is not None:
                 plain = np.where(np.isnan(values), np.nan, values + 0.0)
                 digest.update(f"{name}{len(values)}".encode() + plain.astype("<f8").tobytes())
@@ -154,6 +162,14 @@ class Record:
         signals = [name for name in ("outlet", "inlet", "flow", "volume") if getattr(self, name) is not None]
         span = f"{self.time[0]:g} to {self.time[-1]:g} {self.time_unit}".strip()
         return f"Record({len(self)} rows of {', '.join(signals)}, from {span})"
+
+
+def limits_of(record: Record, detect: bool = True) -> np.ndarray:
+    """For the outlet readings that count: the sides that are marked, or else that the readings show."""
+    values = record.outlet[record.observed]
+    if record.censored is not None:
+        return record.censored[record.observed].astype(int)
+    return at_limits(values) if detect else np.zeros(len(values), dtype=int)
 
 
 def as_column(name: str, values: Any, rows: int | None = None, may_be_constant: bool = False) -> np.ndarray:

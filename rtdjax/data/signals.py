@@ -27,6 +27,58 @@ def noise_level(values: np.ndarray) -> float:
     return float(1.4826 * median(np.abs(np.diff(values, 2))) / np.sqrt(6))
 
 
+def resolution_of(values: np.ndarray) -> float:
+    """A logger's step: a small gap between levels, but not the least, which one odd reading would set."""
+    gaps = np.sort(np.diff(np.unique(values)))
+    return float(gaps[len(gaps) // 4]) if gaps.size else 0.0
+
+
+def late_noise(values: np.ndarray) -> float:
+    """The noise with its slow wandering, which shows only over a longer stretch: the last quarter."""
+    noise = noise_level(values)
+    if len(values) < 100:
+        return noise
+    return max(noise, min(float(np.std(without_trend(values[-len(values) // 4 :], 2))), 4 * noise))
+
+
+def without_trend(values: np.ndarray, degree: int) -> np.ndarray:
+    rows = np.linspace(-1, 1, len(values))
+    return values - np.polyval(np.polyfit(rows, values, degree), rows)
+
+
+def inflation_of(residuals: np.ndarray) -> float:
+    """Roughly how many readings are worth one independent one, from the scatter of their running sums."""
+    sums, count = np.append(0, np.cumsum(residuals)), len(residuals)
+    widths = [4**power for power in range(1, 12) if 4**power < count // 8] + [max(count // 8, 1)]
+    largest = max(np.mean((sums[width:] - sums[:-width]) ** 2) / width for width in widths)
+    return max(float(largest / max(np.mean(residuals**2), 1e-300)), 1.0)
+
+
+def quiet_opening(values: np.ndarray) -> int:
+    """How many readings come before a signal first leaves its level."""
+    smooth = running_median(values, 5) if len(values) >= 60 else values
+    change = smooth - median(smooth[:3] if len(values) >= 60 else values[:1])
+    band = max(0.05 * np.ptp(values), 4 * noise_level(values) if len(values) >= 30 else 0.0)
+    if not (onset := int(np.argmax(np.abs(change) > band))):
+        return len(values) if np.abs(change).max() <= band else 0
+    # Back from there to the foot of the rise: the last reading that is no further out than the earlier ones.
+    early = (values[:onset] - values[0]) * np.sign(change[onset])
+    return int(np.flatnonzero(early <= np.cumsum(early) / np.arange(1, onset + 1))[-1]) + 1
+
+
+def opening_noise(values: np.ndarray) -> tuple[float, int]:
+    """The white noise of a signal's quiet opening, and its length. Zero if it is short, or wanders."""
+    opening = values[: quiet_opening(values)]
+    if len(opening) < 10 or np.std(opening) > 1.5 * (noise := np.std(np.diff(opening)) / np.sqrt(2)):
+        return 0.0, len(opening)
+    return float(noise), len(opening)
+
+
+def slow_pattern(residuals: Any) -> Any:
+    """The largest running sum of residuals along the last axis; near 1 for white noise."""
+    return abs(residuals.cumsum(-1)).max(-1) / ((residuals**2).sum(-1) + 1e-300) ** 0.5
+
+
 def lag_one_of(residuals: np.ndarray) -> float:
     """The correlation of each residual with the next."""
     return float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-300))

@@ -62,4 +62,4 @@ def settle_test(record: Record, reference_flow: float | None = None) -> tuple[Tr
         named = zip(("flow", "volume"), references, strict=True)
         at = " and ".join(f"{name} of {value:.5g}" for name, value in named if value is not None)
         steps.append(f"Time runs with the throughput: all times are those at a {at}.")
-    return test, record.noting(steps, [*warnings, *signal_warnings(record)])
+    return test, record.noting(steps, [*warnings, *signal_warnings(record).values()])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rtdjax.data.censoring import ABOVE, BELOW
 from rtdjax.errors import InputError, shorten
 
 MISSING = (
@@ -19,6 +20,9 @@ NUMBER = re.compile(
     r"|[-+]?inf(?:inity)?",
     re.I,
 )
+# A reading beyond a limit, such as "<0.5", or "<LOD" without a number.
+_LIMITED = re.compile(r"([<>≤≥])=? *(.+)")
+_UNDETECTED = re.compile(r"< *(?:lod|loq|m?dl|rl)|bdl|blq", re.I)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = (
     rf"\d{{1,4}}[-/.] ?\d{{1,2}}[-/.] ?\d{{1,4}}|\d{{1,2}}(?:st|nd|rd|th|\.)?[- /]?{_MONTH},?[- /]?\d{{2,4}}"
@@ -45,7 +49,17 @@ def is_value(cell: Any) -> bool:
     if len(cell) < 80 and cell.replace(".", "", 1).isdecimal():
         return True
     cell = cell.strip().lstrip("'")
-    return len(cell) < 80 and bool(NUMBER.fullmatch(cell) or MOMENT.fullmatch(cell))
+    return len(cell) < 80 and bool(NUMBER.fullmatch(cell) or MOMENT.fullmatch(cell) or limit_of(cell)[0])
+
+
+def limit_of(cell: Any) -> tuple[int, str]:
+    """The side on which the truth lies and the limit's text, empty if unknown; side 0 for other cells."""
+    text = cell.strip() if isinstance(cell, str) and len(cell) < 80 else ""
+    if _UNDETECTED.fullmatch(text):
+        return BELOW, ""
+    if (found := _LIMITED.fullmatch(text)) and NUMBER.fullmatch(found[2]):
+        return BELOW if found[1] in "<≤" else ABOVE, found[2]
+    return 0, ""
 
 
 def is_moment(cell: Any) -> bool:

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from rtdjax.data.censoring import BELOW
 from rtdjax.data.record import MOST_ROWS, Note
 from rtdjax.errors import InputError, check_choice, shorten
-from rtdjax.reading.cells import is_missing, is_value
+from rtdjax.reading.cells import decimal_marks, is_missing, is_value, limit_of, to_numbers
 from rtdjax.reading.columns import Column, find_column, guess_time, listing, with_partner
 from rtdjax.reading.delimited import table_from_text
 from rtdjax.reading.source import decode, is_workbook, open_source, too_many_rows, workbook_cells
@@ -69,6 +71,8 @@ class Log:
     ) -> None:
         self.table, self.written, self.steps, self.warnings = table, written, list(table.steps), []
         self._notes = list(table.notes)
+        # Of the outlet, as in `Record`, once it has been read.
+        self.censored: np.ndarray | None = None
         if dt is not None:
             if time is not None or not 0 < dt < np.inf:
                 raise InputError(
@@ -116,7 +120,10 @@ class Log:
             if read
             else np.zeros(len(table.lines), bool)
         )
-        is_note = ~has_number & np.any([text for _, text in read] or [False], axis=0)
+        has_text = ~has_number & np.any([text for _, text in read] or [False], axis=0)
+        for row in np.flatnonzero(has_text):
+            has_number[row] = any(limit_of(cell)[0] for cell in self._row(row))
+        is_note = has_text & ~has_number
         self._notes += [
             (table.lines[row], row_text(self._row(row))) for row in np.flatnonzero(is_note)[:_MOST_NOTES]
         ]
@@ -210,9 +217,13 @@ class Log:
         values, is_text = map(self.of_rows, table.numbers(column))
         lines = self.of_rows(table.lines)
         declared = {str(word).strip().lower() for word in self.written.missing}
+        limited = {}
         for row in np.flatnonzero(is_text):
             text = str(table.columns[column].iat[self.rows[row]]).strip()
             if text.lower() in declared:
+                continue
+            if role in ("outlet", "inlet") and limit_of(text)[0]:
+                limited[row] = text
                 continue
             if text.lstrip("<>≤≥~+-. ")[:1].isdigit() and sum(c.isalpha() for c in text) < 6:
                 raise InputError(
@@ -222,6 +233,8 @@ class Log:
             self._notes.append((lines[row], text))
         if declared:
             values = np.where(np.isin(values, [_as_number(word) for word in declared]), np.nan, values)
+        if limited:
+            values = self._with_limits(values, limited, column, role)
         if np.any(endless := np.isinf(values)):
             raise InputError(
                 f"Column '{name}' is infinite in line {lines[endless][0]}. Correct it, or give --missing inf."
@@ -243,6 +256,23 @@ class Log:
                 f"{lines[absent][0]}."
             )
         return values
+
+    def _with_limits(self, values: np.ndarray, cells: dict[int, str], column: int, role: str) -> np.ndarray:
+        """Each of these `cells` becomes its limit: by default, the least reading above zero."""
+        table, rows, values, sides = self.table, list(cells), values.copy(), np.zeros(len(values))
+        name, lines = table.names[column], self.of_rows(table.lines)[rows]
+        sides[rows], texts = zip(*map(limit_of, cells.values()), strict=True)
+        usual = next(iter(decimal_marks(table.sample(column))), table.usual_decimal)
+        limits = to_numbers(pd.Series(texts, dtype=object), name, lines, table.decimal, usual)[0]
+        values[rows] = np.where(np.isnan(limits), np.min(values[values > 0], initial=np.inf), limits)
+        values[np.isinf(values) & (sides != 0)] = np.nan
+        said = f"{len(rows)} reading(s) of '{shorten(name)}', such as '{shorten(cells[rows[0]])}',"
+        if role == "outlet":
+            self.censored = sides
+            self.steps.append(f"{said} are known only to lie beyond a limit; --missing leaves them out.")
+            return values
+        self.steps.append(f"{said} were taken at half of a lower limit, or at an upper one.")
+        return np.where(sides == BELOW, values / 2, values)
 
     def notes(self) -> list[Note]:
         """Lines of text, and the odd remark in a column of text, each at the first row from it on."""

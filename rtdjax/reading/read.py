@@ -98,6 +98,8 @@ def read(
         has_time=dt is None,
     )
     signals: dict[str, Any] = {role: log.signal(column, role) for role, column in columns.items()}
+    if log.censored is not None:
+        signals["censored"] = log.censored
     log.steps += [f"Took the {role} as constant, {float(value):g}." for role, value in constants.items()]
     log.steps += said
     _mention_unused(log)
@@ -156,7 +158,11 @@ def read_inlet(source: Any, *, inlet: Column | None = None, **options: Any) -> R
     record = read(table, **(options | {"outlet": inlet, "input": "pulse"}))
     steps = (f"Inlet: column '{record.outlet_name}' (--inlet).", *record.steps)
     return record.replace(
-        inlet=record.outlet, outlet=np.zeros(len(record)), input=options.get("input"), steps=steps
+        inlet=record.outlet,
+        outlet=np.zeros(len(record)),
+        input=options.get("input"),
+        steps=steps,
+        censored=None,
     )
 
 
