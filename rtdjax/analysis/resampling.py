@@ -46,7 +46,7 @@ def bootstrap(
         (series.rows, NoiseCovariance(noise, series.time, levels_of(series, residuals)))
         for series, noise in zip(problem.series, result.noise, strict=True)
     ]
-    fitted = problem.misfit.readings + residuals / np.where(roots > 0, roots, 1)
+    fitted = problem.misfit.fitted(residuals)
     size = int(np.clip(_READINGS_AT_ONCE // len(roots), 1, 50))
     tasks = [
         (problem.objective(in_stages=False), optimum.best.unit, fitted, noises, (seed, first), size)

@@ -19,7 +19,6 @@ from rtdjax.fitting.result import Fit
 from rtdjax.models.base import Model
 from rtdjax.models.expression import as_model
 from rtdjax.search.rounds import Progress
-from rtdjax.uncertainty.covariance import NOISE_MODELS
 
 # So many records or readings are in memory at once, and so many in one task.
 _WINDOW = 4096, 2**21
@@ -224,8 +223,7 @@ def _checked(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     for name in options:
         check_choice("option", name, valid)
     options = {name: value for name, value in options.items() if value not in (DEFAULTS[name], None, {}, [])}
-    recorded_options(DEFAULTS | options)  # checks the settings of the search
-    check_choice("noise model", options.get("noise", "auto"), NOISE_MODELS)
+    recorded_options(DEFAULTS | options)  # checks them
     if model is not None and "tie" not in options:
         names = [*as_model(model).parameters, "gain", "baseline"]
         for name in {*options.get("fix", ()), *options.get("bounds", ())} - set(names):

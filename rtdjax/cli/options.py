@@ -107,6 +107,9 @@ class Fitting:
     effort: Annotated[int, option("The fit", "Search this many times as long.", "N")] = 1
     max_steps: Annotated[int, option("The fit", "For each refinement; 200 by default.", "N")] = 200
     noise: Annotated[str, option("The fit", "white gives the textbook errors.", "auto|white")] = "auto"
+    corrections: Annotated[
+        str, option("The fit", "For a drift, a tail, an unsteady start, a floor.", "auto|none")
+    ] = "auto"
     loss: Annotated[str, option("The fit", "huber, soft_l1 or cauchy, against wild readings.", "KIND")] = (
         "squares"
     )

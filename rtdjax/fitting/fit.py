@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtdjax.errors import InputError, check_choice
+from rtdjax.fitting.corrections import CORRECTIONS, corrected
 from rtdjax.fitting.result import Fit
 from rtdjax.fitting.tracer_figures import with_tracer_figures
+from rtdjax.problems.background import PASTS
 from rtdjax.problems.constraints import Bounds
 from rtdjax.problems.posing import make_problem, ready_to_search
 from rtdjax.problems.problem import Problem, Trace
@@ -54,6 +56,7 @@ def fit(
     reference_flow: float | None = None,
     level: str = "clock",
     mass: float | None = None,
+    corrections: str = "auto",
     progress: Progress | None = None,
 ) -> Fit:
     """Fit a model to a record by least squares. Values in the model are hints; none is needed.
@@ -82,24 +85,27 @@ def fit(
         level: "clock" lets every part swell with the record's volume. "balance" is a pipe of fixed
             volume into a tank, by its true volume balance; the flow is the inflow.
         mass: The injected mass, for the tracer recovery.
+        corrections: "auto" allows for a drift, a baseline that would swallow a tail, an unsteady start,
+            and a floor or ceiling, where the record shows them; "none" does not.
         progress: Called with the share of the work done and a few words.
     """
-    settings, chosen = Settings(seed, search, refine, max_steps, effort), as_engine(engine)
-    check_choice("noise model", noise, NOISE_MODELS)
-    check_choice("level", level, ("clock", "balance"))
-    check_loss(loss, loss_scale)
+    return with_flexible_check(fit_as_given(model, record, dict(locals())), progress)
+
+
+DEFAULTS: dict[str, Any] = dict(fit.__kwdefaults__ or {})
+
+
+def fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any]) -> Fit:
+    """`fit` with all its `arguments`, without asking what a more flexible model would say."""
+    options, progress = recorded_options(arguments), arguments["progress"]
+    settings, engine = _settings(arguments), as_engine(arguments["engine"])
     given = {
-        "engine": chosen,
-        "weights": weights,
-        "reference_flow": reference_flow,
-        "mass": mass,
-        "level": level,
+        name: arguments[name] for name in ("weights", "reference_flow", "mass", "level", "separate", "tie")
     }
-    problem, fixed = make_problem(model, record, dict(fix or {}), separate, tie, **given)
-    options = recorded_options(locals() | {"fix": fixed})
+    problem, options["fix"] = make_problem(model, record, options["fix"], engine=engine, **given)
 
     def optimise(problem: Problem) -> tuple[Polisher, Optimum | None]:
-        polisher = Polisher(ready_to_search(problem, options), refine, max_steps)
+        polisher = Polisher(ready_to_search(problem, options), settings.refine, settings.max_steps)
         return polisher, global_search(polisher, settings, progress)
 
     polisher, optimum = optimise(problem)
@@ -110,7 +116,9 @@ def fit(
             "The model could not be simulated for any candidate. Check its equations, its initial state, "
             "its fixed values and its bounds."
         )
-    if (final := polisher.problem.final_misfit(_values_at(polisher, optimum), chosen)) is not None:
+    detect = options["corrections"] == "auto"
+    polisher, optimum = corrected(polisher, optimum, detect, lambda own: global_search(own, settings))
+    if (final := polisher.problem.final_misfit(_values_at(polisher, optimum), engine)) is not None:
         if progress is not None:
             progress(0.8, "refining with Diffrax")
         polisher = polisher.on(dataclasses.replace(polisher.problem, misfit=final))
@@ -124,23 +132,31 @@ def fit(
     if polisher.problem.may_be_linear and linear:
         said = f"Solved directly for {listed(linear)}, in which the model is linear."
         polisher = polisher.on(polisher.problem.noting(said))
-    if loss != "squares":
-        polisher, optimum = make_robust(polisher, optimum, loss, loss_scale)
+    if options["loss"] != "squares":
+        polisher, optimum = make_robust(polisher, optimum, options["loss"], options["loss_scale"])
     return conclude(polisher, optimum, options)
 
 
-DEFAULTS: dict[str, Any] = dict(fit.__kwdefaults__ or {})
+def with_flexible_check(result: Fit, progress: Progress | None = None) -> Fit:
+    return result
+
+
+def _settings(arguments: Mapping[str, Any]) -> Settings:
+    return Settings(**{field.name: arguments[field.name] for field in dataclasses.fields(Settings)})
 
 
 def recorded_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those arguments of `fit` that a result keeps, as plain values."""
-    settings = Settings(**{field.name: arguments[field.name] for field in dataclasses.fields(Settings)})
-    return dataclasses.asdict(settings) | {
+    """Those arguments of `fit` that a result keeps, checked and as plain values."""
+    check_choice("noise model", arguments["noise"], NOISE_MODELS)
+    check_choice("level", arguments["level"], ("clock", "balance"))
+    check_choice("kind of corrections", arguments["corrections"], CORRECTIONS)
+    check_loss(arguments["loss"], arguments["loss_scale"])
+    return dataclasses.asdict(_settings(arguments)) | {
         "fix": dict(arguments["fix"] or {}),
         "bounds": dict(arguments["bounds"] or {}),
         "order": list(arguments["order"] or ()),
         "engine": "auto" if arguments["engine"] == "auto" else "diffrax",
-        **{name: arguments[name] for name in ("noise", "mass", "loss", "loss_scale", "level")},
+        **{name: arguments[name] for name in ("noise", "mass", "loss", "loss_scale", "level", "corrections")},
     }
 
 
@@ -169,11 +185,15 @@ def _result(polisher: Polisher, assessment: Assessment, options: dict[str, Any])
     errors, weighted = assessment.errors, assessment.optimum.curvature.residuals
     traces = problem.traces(weighted)
     plain = np.concatenate([trace.measured - trace.fitted for trace in traces])
+    # A fit beyond the limit of a censored reading misses nothing.
+    plain = np.where(problem.limits(options.get("corrections") == "auto")[problem.rows] * plain < 0, 0, plain)
     noise_steps = (
         noise_sentence(s.name, noise) for s, noise in zip(problem.series, errors.noise, strict=True)
     )
     return Fit(
-        parameters=assessment.estimates,
+        parameters={
+            name: own for name, own in assessment.estimates.items() if not (own.fixed and name in PASTS)
+        },
         mean_residence_time=None,
         rmse=float(np.sqrt(np.mean(plain**2))),
         n_samples=len(plain),

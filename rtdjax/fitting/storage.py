@@ -129,6 +129,7 @@ def _estimate(entry: dict[str, Any]) -> "Estimate":
 
 def _problem(saved: dict[str, Any], model: Any) -> "Problem":
     from rtdjax.models.expression import as_model
+    from rtdjax.problems.background import Background
     from rtdjax.problems.equation_problem import saved_equation_problem
     from rtdjax.problems.injection import TracerTest
     from rtdjax.problems.joint_problem import JointProblem
@@ -144,6 +145,9 @@ def _problem(saved: dict[str, Any], model: Any) -> "Problem":
         return JointProblem(parts=parts, links=links, alone=test["alone"])
     if test["kind"] == "equations":
         return saved_equation_problem(model, test)
-    arguments = {key: value for key, value in test.items() if key != "kind"}
+    arguments = {key: value for key, value in test.items() if key not in ("kind", "background")}
     model = as_model(saved["model"] if model is None else model)
-    return TracerProblem(model=model, network=network_of(model), test=TracerTest(**arguments))
+    background = Background(**test.get("background", {}))
+    return TracerProblem(
+        model=model, network=network_of(model), test=TracerTest(**arguments), background=background
+    )

@@ -50,6 +50,9 @@ class JointProblem(Problem):
             for name, row in part.guesses(rng, count).items()
         }
 
+    def limits(self, detect: bool) -> np.ndarray:
+        return np.concatenate([part.limits(detect) for part in self.parts])
+
     def final_misfit(self, values: Mapping[str, float], engine: Any) -> Weighted | None:
         each = [
             part.final_misfit(self.links.own_values(values, n), engine) for n, part in enumerate(self.parts)

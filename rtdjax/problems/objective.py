@@ -30,6 +30,10 @@ class Weighted:
         misses = self.predictor(*parameters) - self.readings
         return jnp.where(self.root_weights > 0, self.root_weights * misses, 0)
 
+    def fitted(self, residuals: np.ndarray) -> np.ndarray:
+        """The predictions that leave these residuals."""
+        return self.readings + residuals / np.where(self.root_weights > 0, self.root_weights, 1)
+
 
 class ByName(eqx.Module):
     """Hands the searched and the linear parameters to a predictor that takes them by name."""

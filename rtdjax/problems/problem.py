@@ -11,7 +11,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from rtdjax.data.record import Note
+from rtdjax.data.checks import signal_warnings
+from rtdjax.data.record import Note, Record
 from rtdjax.data.signals import usual_spacing
 from rtdjax.problems.constraints import Bounds, constrained
 from rtdjax.problems.fronts import Fronts
@@ -44,6 +45,16 @@ class Series(NamedTuple):
     rows: np.ndarray
     # As they were measured, where `values` have been transformed.
     measured: np.ndarray
+    # If some are censored: how much each tells, as a share of what an exact one does.
+    shares: np.ndarray | None = None
+
+    @property
+    def information(self) -> float:
+        """As a number of exact readings."""
+        return len(self.rows) if self.shares is None else float(self.shares.sum())
+
+    def only(self, kept: Any) -> "Series":
+        return Series(self.name, *(None if own is None else own[kept] for own in self[1:]))  # type: ignore
 
 
 class Trace(NamedTuple):
@@ -137,6 +148,10 @@ class Problem(abc.ABC):
         """How long after each change of the inlet the residuals recur, if they do."""
         return None
 
+    def limits(self, detect: bool) -> np.ndarray:
+        """For each residual, the side of a censored reading, or else 0."""
+        return np.zeros(len(self.misfit.readings), dtype=int)
+
     def final_misfit(self, values: Mapping[str, float], engine: Diffrax | None) -> Weighted | None:
         """The misfit on the chosen engine, if the search used another, sized for these values."""
         return None
@@ -165,6 +180,16 @@ class Problem(abc.ABC):
     def noting(self, *steps: str) -> Self:
         return dataclasses.replace(self, steps=(*self.steps, *steps))
 
+    def withdrawing(self, trouble: str) -> Self:
+        """Without the warning, among `signal_warnings`, of a trouble that has been dealt with."""
+        records = self.data if isinstance(self.data, tuple) else (self.data,)
+        said = tuple(
+            filter(None, (signal_warnings(one).get(trouble) for one in records if isinstance(one, Record)))
+        )
+        return dataclasses.replace(
+            self, warnings=tuple(own for own in self.warnings if not own.endswith(said))
+        )
+
     # What a result needs.
 
     def clock(self, time: np.ndarray) -> np.ndarray:
@@ -176,8 +201,7 @@ class Problem(abc.ABC):
         return rows
 
     def traces(self, residuals: np.ndarray) -> tuple[Trace, ...]:
-        roots = self.misfit.root_weights
-        fitted = self.unmixed(self.misfit.readings + residuals / np.where(roots > 0, roots, 1))
+        fitted = self.unmixed(self.misfit.fitted(residuals))
         return tuple(Trace(one.name, one.time, one.measured, fitted[one.rows]) for one in self.series)
 
     @property

@@ -1,6 +1,8 @@
 """The outlet of a flow model on the samples of a record: exactly, on a screen, or in stages."""
 
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from rtdjax.models.parameters import taking
 from rtdjax.numerics.arrays import pad
 from rtdjax.numerics.inlet import Inlet, ideal_inlet, measured_inlet
 from rtdjax.numerics.superposition import DirectSum, Superposition
+from rtdjax.problems.background import combined
 from rtdjax.problems.injection import TracerTest
 from rtdjax.problems.objective import Values, Weighted
 from rtdjax.problems.problem import Look
@@ -34,38 +37,45 @@ _FEWEST_PASSAGES = 10
 
 
 class TracerOutlet(eqx.Module):
-    """baseline + gain · response: exactly, on a screen, or by the volume balance."""
+    """baseline + gain · response, with any background: exactly, on a screen, or by the volume balance.
+
+    `elapsed` is the time for which the baseline has drifted.
+    """
 
     model: Model
     plan: Superposition | Screen | Balance
     engine: Diffrax | None = eqx.field(static=True, default=None)
+    elapsed: Any = None
+    linear: tuple[str, ...] = eqx.field(static=True, default=("gain", "baseline"))
 
     def __call__(self, values: Values) -> Array:
-        model = taking(self.model, values)
-        if isinstance(self.plan, Superposition):
-            return values["baseline"] + values["gain"] * outlet(model, self.plan, self.engine)
-        return values["baseline"] + values["gain"] * self.plan(model)
+        model, plan = taking(self.model, values), self.plan
+        outlets = outlet(model, plan, self.engine) if isinstance(plan, Superposition) else plan(model)
+        return self.readings_of(outlets, values)
+
+    def readings_of(self, outlets: Any, values: Mapping[str, Any]) -> Any:
+        return combined(outlets, self.elapsed, *(values.get(name, 0.0) for name in self.linear))
 
 
 class _OutletOfFeatures(eqx.Module):
     """The same, from what a stage gives. It knows no model."""
 
     plan: Superposition | Screen
+    elapsed: Any = None
 
     def __call__(self, features: Features, linear: Array) -> Array:
-        (gain, baseline), plan, joined = linear, self.plan, jnp.concatenate(features)
+        plan, joined = self.plan, jnp.concatenate(features)
         if isinstance(plan, Screen):
-            return baseline + gain * plan.outlet(joined[: plan.s.size])
-        return baseline + gain * plan.outlet(
-            list(joined.reshape(len(plan.orders), -1)[:, : plan.evaluations])
-        )
+            return combined(plan.outlet(joined[: plan.s.size]), None, *linear)
+        responses = list(joined.reshape(len(plan.orders), -1)[:, : plan.evaluations])
+        return combined(plan.outlet(responses), self.elapsed, *linear)
 
 
 def in_stages(network: Network, misfit: Weighted) -> tuple[Stage, Weighted] | None:
     """None for a misfit that Diffrax solves."""
     predictor, readings, roots = misfit.predictor, misfit.readings, misfit.root_weights
     assert isinstance(predictor, TracerOutlet)
-    plan = predictor.plan
+    plan, elapsed = predictor.plan, predictor.elapsed
     if isinstance(plan, Balance) or predictor.engine is not None:
         return None
     if isinstance(plan, Screen):
@@ -75,14 +85,16 @@ def in_stages(network: Network, misfit: Weighted) -> tuple[Stage, Weighted] | No
         size = LAG_BLOCK // plan.inlet.times.size
         plan = DirectSum(plan.inlet, pad(plan.time, size, repeat=True))
         readings, roots = pad(readings, size), pad(roots, size)
+        elapsed = None if elapsed is None else pad(elapsed, size)
     stage = kernel_stage(network, np.asarray(plan.lags()), plan.orders)
-    return stage, Weighted(_OutletOfFeatures(plan), readings, roots)
+    return stage, Weighted(_OutletOfFeatures(plan, elapsed), readings, roots)
 
 
-def inlet_of(record: Record, test: TracerTest) -> Inlet:
-    """The inlet, on the record's throughput clock."""
+def inlet_of(record: Record, test: TracerTest, level: float | None = None) -> Inlet:
+    """The inlet, on the record's throughput clock. A `level` stands in for its first reading."""
     if test.input == "measured":
         time, values = record.inlet_samples()
+        values = values if level is None else np.append(level, values[1:])
         return measured_inlet(test.on_clock(record, time), values, test.hold)
     duration = None if test.duration is None else test.on_clock(record, np.array([test.duration]))[0]
     return ideal_inlet(test.input, duration)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rtdjax.data.record import Record
+from rtdjax.data.record import Record, limits_of
 from rtdjax.data.signals import usual_spacing
 from rtdjax.errors import InputError
 from rtdjax.models.base import Model
@@ -17,6 +17,7 @@ from rtdjax.models.parameters import Declaration, slots, taking, time_parameters
 from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE, Inlet
 from rtdjax.numerics.superposition import Superposition, superposition
+from rtdjax.problems.background import PASTS, Background
 from rtdjax.problems.constraints import default_unknown, model_constraints
 from rtdjax.problems.first_guesses import Outline, first_guesses, outline_of
 from rtdjax.problems.injection import TracerTest, settle_test
@@ -26,7 +27,7 @@ from rtdjax.problems.problem import Look, Problem, Series, evaluate, provenance
 from rtdjax.problems.space import Unknown
 from rtdjax.problems.tracer_misfit import TracerOutlet, balance_of, in_stages, inlet_of, screen_size
 from rtdjax.simulation.engines import Diffrax
-from rtdjax.simulation.level import Balance, pipe_and_tank
+from rtdjax.simulation.level import pipe_and_tank
 from rtdjax.simulation.network import Network, network_of
 from rtdjax.simulation.screen import screen
 from rtdjax.simulation.simulate import simulate
@@ -34,9 +35,6 @@ from rtdjax.simulation.stages import MOST_LAGS, Stage, kernel_with_slopes
 
 # Uneven samples beyond this many pairs of inlet change and reading are fitted on a fine grid.
 MOST_PAIRS = 4e5
-LINEAR = tuple(
-    Unknown(name, Declaration("real"), -np.inf, np.inf, is_linear=True) for name in ("gain", "baseline")
-)
 # A volume that varies by less than this share of its mean makes no difference between the two levels.
 _STEADY_VOLUME = 0.05
 
@@ -49,6 +47,9 @@ class TracerProblem(Problem):
     network: Network
     test: TracerTest
     mass: float | None = None
+    background: Background = Background()
+    # The standard error of the level at which the first reading is held, if it is.
+    held_error: float | None = None
     # On the throughput clock: the inlet, the times of the readings, and what they roughly show.
     inlet: Inlet = None  # type: ignore
     time: np.ndarray = None  # type: ignore
@@ -61,7 +62,7 @@ class TracerProblem(Problem):
         return Weighted(TracerOutlet(self.model, binned.screen), binned.means, np.sqrt(binned.weights))
 
     def stages(self, misfit: Weighted) -> tuple[Stage, Weighted] | None:
-        both_linear = all(u.is_linear for u in self.unknowns[-len(LINEAR) :])
+        both_linear = all(u.is_linear for u in self.unknowns if u.name in ("gain", "baseline"))
         return in_stages(self.network, misfit) if both_linear and self.searched else None
 
     def guesses(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
@@ -86,17 +87,41 @@ class TracerProblem(Problem):
         is_echo = agreement.max() > (np.sqrt(2 * np.log(count)) + 1.2) * chance
         return float(agreement.argmax() * self.outline.gap) if is_echo else None
 
+    def limits(self, detect: bool) -> np.ndarray:
+        return pad(limits_of(self.data, detect), len(self.misfit.readings))
+
+    def _row_times(self) -> np.ndarray:
+        return pad(self.data.outlet_samples()[0], len(self.misfit.readings), repeat=True)
+
+    def from_row(self, first: int) -> "TracerProblem":
+        """Without the readings before this one."""
+        roots = np.where(np.arange(len(self.misfit.readings)) < self.rows[first], 0, self.misfit.root_weights)
+        misfit, series = (
+            dataclasses.replace(self.misfit, root_weights=roots),
+            self.series[0].only(slice(first, None)),
+        )
+        return dataclasses.replace(self, misfit=misfit, series=(series,), time=self.time[first:])
+
+    def with_background(self, **changes: Any) -> "TracerProblem":
+        background = dataclasses.replace(self.background, fingerprint=self.fingerprint(), **changes)
+        unused = PASTS[len(background.past_shapes) :]
+        own = [u for u in self.unknowns if u.name not in self.background.names]
+        added = [_linear(name, 0.0 if name in unused else np.inf) for name in background.names]
+        predictor = _outlet(self.model, self.data, self.test, self._row_times(), background, MOST_PAIRS)
+        misfit = dataclasses.replace(self.misfit, predictor=predictor)
+        return dataclasses.replace(self, background=background, unknowns=(*own, *added), misfit=misfit)
+
     def final_misfit(self, values: Mapping[str, float], engine: Diffrax | None) -> Weighted | None:
         exact: Any = self.misfit.predictor
         if self.test.level == "balance":
-            time = pad(self.series[0].time, len(self.misfit.readings), repeat=True)
-            predictor = TracerOutlet(self.model, balance_of(self.data, self.test, time, engine))
+            time = self._row_times()
+            predictor = dataclasses.replace(exact, plan=balance_of(self.data, self.test, time, engine))
         elif engine is not None:
             horizon = np.ptp(np.r_[0, self.clock(self.data.time)])
             sized = (
                 engine if engine.sizes else engine.sized_for(self.fitted(values), 1.6 * horizon, margin=1.1)
             )
-            predictor = TracerOutlet(self.model, exact.plan, sized)
+            predictor = dataclasses.replace(exact, engine=sized)
         else:
             return None
         return dataclasses.replace(self.misfit, predictor=predictor)
@@ -108,8 +133,13 @@ class TracerProblem(Problem):
     def fitted(self, values: Mapping[str, Any]) -> Model:
         return taking(self.model, values)
 
-    def _plan(self, data: Any = None, inlet: Any = None) -> Superposition | Balance:
+    def predictor(self, data: Any = None, inlet: Any = None) -> TracerOutlet:
         """For a record; or for times, with this inlet or else the fitted test's."""
+        flow_varies = isinstance(data, Record) and data.flow is not None and np.ptp(data.flow) != 0
+        if flow_varies and self.test.reference_flow is None:
+            raise InputError(
+                "The fit was made without a flow, so it cannot follow one. Fit again with --flow."
+            )
         record, test, time = (data if isinstance(data, Record) else self.data), self.test, None
         if data is not None and not isinstance(data, Record):
             time = np.atleast_1d(np.asarray(data, dtype=float))
@@ -123,9 +153,13 @@ class TracerProblem(Problem):
         if record is not self.data:
             test = self._test_for(record)
         time = record.time if time is None else time
+        background = self.background
+        if inlet is not None or (isinstance(data, Record) and data.fingerprint() != background.fingerprint):
+            background = Background()
+        predictor = _outlet(self.model, record, test, time, background)
         if test.level == "balance":
-            return balance_of(record, test, time, None)
-        return superposition(inlet_of(record, test), test.on_clock(record, time))
+            return dataclasses.replace(predictor, plan=balance_of(record, test, time, None))
+        return predictor
 
     def _test_for(self, record: Record) -> TracerTest:
         """What another record says of its own test; the rest is as in the fitted one."""
@@ -140,14 +174,6 @@ class TracerProblem(Problem):
             )
         return test
 
-    def predictor(self, data: Any = None, inlet: Any = None) -> TracerOutlet:
-        flow_varies = isinstance(data, Record) and data.flow is not None and np.ptp(data.flow) != 0
-        if flow_varies and self.test.reference_flow is None:
-            raise InputError(
-                "The fit was made without a flow, so it cannot follow one. Fit again with --flow."
-            )
-        return TracerOutlet(self.model, self._plan(data, inlet))
-
     def predict(self, values: Mapping[str, float], data: Any, inlet: Any) -> np.ndarray:
         """By the programs of the fit, where the times are few enough for them."""
         plan, own = (predictor := self.predictor(data, inlet)).plan, [values[n] for n in self.model_names]
@@ -157,7 +183,7 @@ class TracerProblem(Problem):
             return evaluate(predictor, values)
         network = network_of(self.model)  # not that of discovery, which is slower
         responses = [kernel_with_slopes(network, np.array(own), lags, n, 0)[0] for n in plan.orders]
-        return values["baseline"] + values["gain"] * np.asarray(plan.outlet(responses))
+        return predictor.readings_of(np.asarray(plan.outlet(responses)), values)
 
     @functools.cached_property
     def model_names(self) -> list[str]:
@@ -173,7 +199,8 @@ class TracerProblem(Problem):
         return self.test.describe(self.time_unit)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"kind": "tracer", **vars(self.test)}
+        background = {"background": vars(self.background)} if self.background.fingerprint else {}
+        return {"kind": "tracer", **vars(self.test), **background}
 
 
 def tracer_problem(
@@ -194,7 +221,11 @@ def tracer_problem(
         network=network_of(model),
         mass=mass,
         outline=outline,
-        unknowns=(*tracer_unknowns(model, sampled["inlet"], sampled["time"], outline.typical), *LINEAR),
+        unknowns=(
+            *tracer_unknowns(model, sampled["inlet"], sampled["time"], outline.typical),
+            _linear("gain"),
+            _linear("baseline"),
+        ),
         **sampled,
         **model_constraints(model),
     )
@@ -222,6 +253,23 @@ def _sampled(model: Model, record: Record, test: TracerTest) -> dict[str, Any]:
         "series": (Series(record.outlet_name, clock_time, values, roots, np.arange(len(time)), values),),
         "jumps": SPIKE in inlet.sizes,
     }
+
+
+def _linear(name: str, reach: float = np.inf) -> Unknown:
+    return Unknown(name, Declaration("real"), -reach, reach, is_linear=True)
+
+
+def _outlet(
+    model: Model,
+    record: Record,
+    test: TracerTest,
+    time: np.ndarray,
+    background: Background,
+    *most_pairs: float,
+) -> TracerOutlet:
+    inlet = inlet_of(record, test, background.inlet_level)
+    plan = background.plan(inlet, test.hold, test.on_clock(record, time), *most_pairs)
+    return TracerOutlet(model, plan, None, background.elapsed(time), ("gain", "baseline", *background.names))
 
 
 def _level_steps(model: Model, record: Record, level: str) -> list[str]:

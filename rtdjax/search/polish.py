@@ -22,6 +22,8 @@ _ATTEMPT_ERRORS = 0.02
 _RESTART_STEPS = 30
 # Each of these loops ends sooner as soon as it gains nothing.
 _MOST_RESTARTS, _MOST_HOPS, _MOST_CYCLES = 5, 20, 6
+# A refit tries this many of the valleys that the search found.
+_VALLEYS_RETRIED = 3
 # A user who allows fewer steps than this is not given more by further cycles.
 _FEW_STEPS = 10
 
@@ -140,6 +142,11 @@ class Polisher:
                 return Optimum(best, local, True)
             best = settled
         return Optimum(best, self.curvature(best.unit), False)
+
+    def refit(self, earlier: Optimum) -> Optimum:
+        """From the optimum of a problem that differs little, or from another valley that was found for it."""
+        others = [self.attempt(one.unit, steps=_RESTART_STEPS) for one in earlier.others[1:_VALLEYS_RETRIED]]
+        return self.polish(lower(self.descend(earlier.best.unit), *others))._replace(others=tuple(others))
 
     def _restarted(self, best: Candidate) -> Candidate:
         for _ in range(_MOST_RESTARTS if best.cost > PERFECT else 0):

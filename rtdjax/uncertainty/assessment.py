@@ -12,6 +12,7 @@ from rtdjax.search.descent import PERFECT
 from rtdjax.search.polish import ON_FACE, Candidate, Optimum, Polisher
 from rtdjax.uncertainty.covariance import Errors, estimate_errors, natural_scales
 from rtdjax.uncertainty.estimates import Band, Covariance, Estimate
+from rtdjax.uncertainty.outside_errors import outside_variance
 
 # In standard errors: a fraction this near to 0 or 1 is tried there, and this near it cannot be told from it.
 _NEAR_BOUND, _AS_ON_BOUND = 6, 3.5
@@ -57,9 +58,15 @@ def assess(
 
     def errors_at(optimum: Optimum, held: tuple[int, ...] = ()) -> Errors:
         on_bound = bool(_on_bound(problem, optimum))
-        return estimate_errors([problem], [optimum.curvature], detect_noise, on_bound, held)[0]
+        return widened(
+            optimum, estimate_errors([problem], [optimum.curvature], detect_noise, on_bound, held)[0]
+        )
 
-    errors = errors or errors_at(optimum)
+    def widened(optimum: Optimum, errors: Errors) -> Errors:
+        added = outside_variance(problem, optimum.curvature, errors, detect_noise)
+        return errors if added is None else errors._replace(reported=errors.reported.plus(added))
+
+    errors = errors_at(optimum) if errors is None else widened(optimum, errors)
     for index in fractions:
         # By the textbook errors, so that the choice of a noise model never moves the estimates.
         estimate = _estimates(problem, optimum.curvature, errors.gauss_newton)[unknowns[index].name]
@@ -204,7 +211,7 @@ def _with_gaps(problem: Problem, local: Curvature, errors: Errors, gaps: dict[in
             -np.linalg.lstsq(columns, local.jacobian[:, index], rcond=1e-9)[0] * plain.scales[others]
         )
         added = added + np.outer(direction, direction) * gap**2 / 12
-    widened = [dataclasses.replace(c, matrix=c.matrix + added, sides=c.sides + added) for c in errors[:3]]
+    widened = [covariance.plus(added) for covariance in errors[:3]]
     return errors._replace(reported=widened[0], hessian=widened[1], gauss_newton=widened[2])
 
 
@@ -253,8 +260,9 @@ def _rival(
     for other in (*optimum.others, *map(polisher.attempt_from, problem.fronts.nudges(own))):
         values = polisher.values(other)
         far = np.abs(values - own) > reach
-        relabelled = far[sizes].any() and np.allclose(
-            np.sort(values[sizes]), np.sort(own[sizes]), rtol=1e-2, atol=0
+        slack = (reach + 0.01 * np.abs(own))[sizes][np.argsort(own[sizes])]
+        relabelled = far[sizes].any() and np.all(
+            np.abs(np.sort(values[sizes]) - np.sort(own[sizes])) <= slack
         )
         if other.cost <= optimum.best.cost + _AS_GOOD * unit_cost + PERFECT and far.any() and not relabelled:
             rivals.append((np.max(np.abs(values - own) / (reach + 1e-300)), values, far))

@@ -21,6 +21,8 @@ _SEEN = 2e-7
 _TRUSTED = 0.75
 # Residuals with less than this share of the spread are rounding, and have no noise to model.
 _ROUNDING = 1e-14
+# A censored reading with less than this share of an exact one's weight says nothing of the noise.
+_TELLS_OF_NOISE = 0.25
 
 
 class Errors(NamedTuple):
@@ -89,7 +91,7 @@ def estimate_errors(
     trusted = np.all(np.abs(np.linalg.eigvalsh(exact) - 1) < _TRUSTED, axis=1) & (not on_bound)
     sandwich = to_physical @ np.linalg.inv(np.where(trusted[:, None, None], exact, identity))
 
-    counts = np.array([len(problem.rows) for problem in problems])
+    counts = np.array([sum(one.information for one in problem.series) for problem in problems])
     freedoms = np.maximum(counts - rank, 1)
     variances = np.array([local.residuals @ local.residuals for local in optima]) / freedoms
     wanted = variances * counts > _ROUNDING * spreads if detect_noise else None
@@ -145,6 +147,7 @@ def _series_noise(
 ) -> _SeriesNoise:
     """Of the series with this number in each problem. Without `wanted` all noise is white and of one size."""
     series = [problem.series[number] for problem, _ in pairs]
+    series = [one if one.shares is None else one.only(one.shares > _TELLS_OF_NOISE) for one in series]
     size, everyone = max(len(one.rows) for one in series), np.arange(len(series))
     time, levels, present, values = np.zeros((4, len(series), size))
     basis = np.zeros((bases.shape[-1], len(series), size))

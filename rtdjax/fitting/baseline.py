@@ -1,0 +1,151 @@
+"""Two troubles with the baseline: it drifts, or it rises to take the place of a tail."""
+
+import dataclasses
+from typing import cast
+
+import numpy as np
+
+from rtdjax.data.checks import is_single_pulse
+from rtdjax.data.signals import (
+    count_crossings,
+    inflation_of,
+    median,
+    noise_level,
+    quiet_opening,
+    without_trend,
+)
+from rtdjax.fitting.evidence import beyond_parameters, pays
+from rtdjax.problems.curvature import Curvature
+from rtdjax.problems.tracer_problem import TracerProblem
+from rtdjax.search.polish import Optimum, Polisher
+
+# A stretch with fewer readings has no slope or noise of its own to speak of.
+_STRETCH = 10
+# In standard errors: a difference that is no chance.
+_SURE = 3.5
+# A drift of less than this share of the signal is left alone if it is the smaller part of a misfit:
+# of residuals of which more than so many are worth one independent reading.
+_SLIGHT_DRIFT, _MISFIT_INFLATION = 0.02, 8
+# A pulse is over where the fit has fallen to this share of its peak.
+_OVER = 0.05
+# A baseline this share of the peak above the quiet readings is left alone; one this high is no tail's doing.
+_SLIGHT_RISE, _IMPLAUSIBLE_RISE = 0.01, 0.25
+# The held reading outweighs all others together by the square of this.
+_FIRMNESS = 30
+
+
+def _is_pulse(problem: TracerProblem) -> bool:
+    kind = problem.test.input
+    return is_single_pulse(problem.data.inlet_samples()[1]) if kind == "measured" else kind == "pulse"
+
+
+def _has_free_baseline(problem: TracerProblem) -> bool:
+    """One that the user has fixed or bounded is theirs."""
+    return any(
+        u.name == "baseline" and u.is_linear and u.high - u.low == np.inf == -u.low for u in problem.unknowns
+    )
+
+
+def may_drift(problem: TracerProblem, local: Curvature) -> bool:
+    """After a single step, a drift could not be told from a slow tail."""
+    is_busy = problem.test.input == "measured" and count_crossings(problem.data.inlet_samples()[1]) > 1
+    if not (is_busy or problem.test.input == "pulse") or len(problem.rows) < 3 * _STRETCH:
+        return False
+    if not _has_free_baseline(problem) or "drift" in problem.model_names:
+        return False
+    series = problem.series[0]
+    line = beyond_parameters(problem, local, series.root_weights * (series.time - series.time.mean()))
+    before = beyond_parameters(problem, local, local.residuals[problem.rows])
+    slope = before @ line / (line @ line + 1e-300)
+    after = before - slope * line
+    is_slight = abs(slope) * np.ptp(series.time) < _SLIGHT_DRIFT * np.ptp(series.measured)
+    is_beside_misfit = after @ after > before @ before / 2 and inflation_of(after) > _MISFIT_INFLATION
+    return pays(before, after, 1) and not (is_slight and is_beside_misfit)
+
+
+def with_drift(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]:
+    """A straight drift, if it pays and the readings without tracer follow it."""
+    plain = cast(TracerProblem, polisher.problem)
+    if not may_drift(plain, optimum.curvature):
+        return polisher, optimum
+    time = plain.series[0].time
+    problem = plain.with_background(drift_from=float(time[0]))
+    found = (drifting := polisher.on(problem)).refit(optimum)
+    residuals, slope = found.curvature.residuals[problem.rows], found.curvature.values[-1]
+    if not pays(optimum.curvature.residuals[problem.rows], residuals, 1):
+        return polisher, optimum
+    if problem.test.input == "pulse" and not _ends_follow(problem, found.curvature, slope):
+        return polisher, optimum
+    said = (
+        f"Fitted a drift of the baseline, {slope * np.ptp(time):+.3g} over the record, since the readings "
+        "show one (--corrections)."
+    )
+    problem = problem.withdrawing("end outlet") if problem.test.input == "pulse" else problem
+    return drifting.on(problem.noting(said)), found
+
+
+def _ends_follow(problem: TracerProblem, local: Curvature, drift: float) -> bool:
+    """Whether the pulse ends, and the stretches before and after it have the slope of the drift."""
+    series, fitted = problem.series[0], problem.misfit.fitted(local.residuals)[problem.rows]
+    baseline = local.values[len(problem.searched) + 1] + drift * (series.time - series.time[0])
+    busy = np.flatnonzero(np.abs(fitted - baseline) > _OVER * np.abs(fitted - baseline).max())
+    if len(fitted) - busy[-1] < _STRETCH:
+        return False
+    late = slice(min((busy[-1] + len(fitted)) // 2, len(fitted) - _STRETCH), None)
+    for rows in (slice(min(quiet_opening(series.measured), busy[0])), late):
+        time, misses = series.time[rows], (series.values - fitted)[rows]
+        if len(time) >= _STRETCH and np.ptp(time) > 0:
+            centred = time - time.mean()
+            slope = centred @ misses / (centred @ centred)
+            error = _error_of_mean(misses - misses.mean() - slope * centred, len(time)) / centred.std()
+            if abs(slope) > max(0.5 * abs(drift), _SURE * error):
+                return False
+    return True
+
+
+def _error_of_mean(noise: np.ndarray, count: int) -> float:
+    """Of so many readings in a row that have such noise."""
+    return float(np.std(noise) * np.sqrt(min(inflation_of(noise) / count, 1)))
+
+
+def swallowed_tail(problem: TracerProblem, local: Curvature) -> tuple[float, float, float] | None:
+    """If the fit begins above the quiet readings: their level, its standard error, and the fit's level."""
+    if problem.background.past_shapes or not (_has_free_baseline(problem) and _is_pulse(problem)):
+        return None
+    series, fitted = problem.series[0], problem.misfit.fitted(local.residuals)[problem.rows]
+    peak = fitted[np.argmax(np.abs(fitted - fitted[0]))] - fitted[0]
+    baseline, count = local.values[len(problem.searched) + 1], quiet_opening(series.measured)
+    has_begun = problem.test.input == "pulse" and abs(fitted[0] - baseline) > 1e-3 * abs(peak)
+    if has_begun or not count or not peak:
+        return None
+    drift = 0.0 if problem.background.drift_from is None else local.values[-1]
+    quiet = (series.measured - drift * (series.time - series.time[0]))[:count]
+    level, misses = median(quiet), series.values - fitted
+    late = misses[-len(misses) // 3 :]
+    error = _error_of_mean(without_trend(late, 2), count) if len(late) >= _STRETCH else noise_level(misses)
+    error = max(error, float(np.std(quiet) / np.sqrt(count)))
+    rise = (fitted[0] - level) * np.sign(peak)
+    if not max(_SURE * error, _SLIGHT_RISE * abs(peak)) < rise < _IMPLAUSIBLE_RISE * abs(peak):
+        return None
+    # One or two low readings may be a logger's first glitch, unless a tail is there to be seen.
+    ending = series.measured[-max(len(misses) // 3, 2) :]
+    if count < 3 and (ending[0] - ending[-1]) * np.sign(peak) < rise / 2:
+        return None
+    return level, error, float(fitted[0])
+
+
+def with_quiet_baseline(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]:
+    """The fit is held by one heavy reading, which unlike a bound also works for an inlet with an offset."""
+    problem = cast(TracerProblem, polisher.problem)
+    if (found := swallowed_tail(problem, optimum.curvature)) is None:
+        return polisher, optimum
+    level, error, risen = found
+    readings, roots = problem.misfit.readings.copy(), problem.misfit.root_weights.copy()
+    readings[0], roots[0] = level, _FIRMNESS * np.linalg.norm(roots)
+    misfit = dataclasses.replace(problem.misfit, readings=readings, root_weights=roots)
+    said = (
+        f"Held the baseline to the quiet readings before the tracer, at {level:.5g}. Left free, it rose to "
+        f"{risen:.5g} in place of a tail (--corrections)."
+    )
+    polisher = polisher.on(dataclasses.replace(problem, misfit=misfit, held_error=error).noting(said))
+    return polisher, polisher.refit(optimum)

@@ -1,0 +1,63 @@
+"""What a fit does about the troubles of real records. Where none shows, it is left as it is."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rtdjax.data.censoring import ABOVE, BELOW
+from rtdjax.fitting.baseline import may_drift, swallowed_tail, with_drift, with_quiet_baseline
+from rtdjax.fitting.evidence import has_pattern
+from rtdjax.fitting.unsteady_start import may_be_unsteady, noisy_level, with_steady_level, with_unknown_past
+from rtdjax.problems.curvature import Curvature
+from rtdjax.problems.problem import Problem
+from rtdjax.problems.tracer_problem import TracerProblem
+from rtdjax.search.censored import make_censored
+from rtdjax.search.polish import Optimum, Polisher
+
+CORRECTIONS = ("auto", "none")
+
+
+def corrected(
+    polisher: Polisher, optimum: Optimum, detect: bool, search: Callable[[Polisher], Optimum | None]
+) -> tuple[Polisher, Optimum]:
+    """Without `detect`, only for the readings that are marked as censored."""
+    measured, sides = polisher.problem, polisher.problem.limits(detect)
+    if sides.any():
+        polisher = polisher.on(measured.withdrawing("limit outlet").noting(_limit_step(sides)))
+        polisher, optimum = make_censored(polisher, optimum, measured, sides)
+    if not (detect and isinstance(measured, TracerProblem)):
+        return polisher, optimum
+    before = polisher
+    if _has_past(measured):
+        if has_pattern(polisher.problem, optimum.curvature):
+            polisher, optimum = with_unknown_past(polisher, optimum, search)
+        polisher, optimum = with_steady_level(polisher, optimum)
+    if has_pattern(polisher.problem, optimum.curvature):
+        polisher, optimum = with_drift(polisher, optimum)
+    if sides.any() and polisher is not before:
+        polisher, optimum = make_censored(polisher, optimum, measured, sides)
+    if has_pattern(polisher.problem, optimum.curvature):
+        polisher, optimum = with_quiet_baseline(polisher, optimum)
+    return polisher, optimum
+
+
+def may_need_correction(problem: Problem, local: Curvature) -> bool:
+    """For a batch, which leaves such a record to a single fit."""
+    assert isinstance(problem, TracerProblem)
+    if problem.limits(True).any() or (_has_past(problem) and noisy_level(problem, local) is not None):
+        return True
+    return has_pattern(problem, local) and (
+        (_has_past(problem) and may_be_unsteady(problem))
+        or may_drift(problem, local)
+        or swallowed_tail(problem, local) is not None
+    )
+
+
+def _has_past(problem: TracerProblem) -> bool:
+    return problem.test.input == "measured" and problem.test.level == "clock"
+
+
+def _limit_step(sides: np.ndarray) -> str:
+    kinds = {BELOW: "at a lower limit", ABOVE: "at an upper limit, as of a saturated sensor,"}
+    counts = [f"{np.sum(sides == side)} reading(s) {where}" for side, where in kinds.items() if side in sides]
+    return f"Took {' and '.join(counts)} as censored: the truth lies somewhere beyond (--corrections)."

@@ -1,0 +1,47 @@
+"""Whether the residuals of a fit call for further terms. Nothing here compiles or depends on `noise`."""
+
+from typing import Any
+
+import numpy as np
+
+from rtdjax.data.signals import inflation_of, lag_one_of, slow_pattern, whiteness
+from rtdjax.problems.curvature import Curvature
+from rtdjax.problems.problem import Problem
+from rtdjax.search.rounds import ENOUGH_READINGS, WHITE
+
+# White noise that a fit has been through seldom has a larger `slow_pattern`.
+SLOW = 1.0
+# In variances of independent readings: what added terms must gain, and that again for each of them.
+_GAIN, _GAIN_EACH = 10, 2
+# Residuals with less than this share of the spread are rounding.
+_ROUNDING = 1e-12
+
+
+def has_pattern(problem: Problem, local: Curvature) -> bool:
+    """Or is too short to tell."""
+    residuals = local.residuals[problem.rows]
+    if residuals @ residuals < _ROUNDING * problem.spread:
+        return False
+    count = len(residuals)
+    is_white = whiteness(count, lag_one_of(residuals), 3.0) < WHITE and slow_pattern(residuals) < SLOW
+    return count < ENOUGH_READINGS or not is_white
+
+
+def beyond_parameters(problem: Problem, local: Curvature, curve: np.ndarray, terms: Any = None) -> np.ndarray:
+    """What is left of a weighted curve that, to first order, no change of the parameters or of these
+    further `terms` can take up.
+    """
+    columns = np.nan_to_num(
+        local.jacobian[problem.rows][:, [not u.is_fixed for u in problem.in_solving_order]]
+    )
+    if terms is not None:
+        columns = np.column_stack([columns, problem.series[0].root_weights[:, None] * terms])
+    columns /= np.linalg.norm(columns, axis=0) + 1e-300
+    return curve - columns @ np.linalg.lstsq(columns, curve, rcond=1e-7)[0]
+
+
+def pays(before: np.ndarray, after: np.ndarray, added: int) -> bool:
+    """Whether so many added terms shrink the residuals by far more than chance. Lost rows count as terms."""
+    variance = after @ after / max(len(after) - added - 4, 1)
+    gain = before @ before - after @ after - (len(before) - len(after)) * variance
+    return bool(gain > (_GAIN + _GAIN_EACH * added) * inflation_of(after) * variance)

@@ -1,0 +1,61 @@
+"""Errors that reach the estimates but hardly show in the residuals: of a held baseline, and of the inlet."""
+
+import numpy as np
+
+from rtdjax.data.signals import opening_noise, usual_spacing
+from rtdjax.numerics.inlet import RAMP, STEP
+from rtdjax.problems.curvature import Curvature
+from rtdjax.problems.problem import Problem
+from rtdjax.problems.tracer_problem import TracerProblem
+from rtdjax.simulation.network import network_of
+from rtdjax.simulation.stages import kernel_with_slopes
+from rtdjax.uncertainty.covariance import Errors
+
+# The inlet's noise is followed on an even grid of no more cells than this.
+_MOST_CELLS = 2**14
+
+
+def outside_variance(
+    problem: Problem, local: Curvature, errors: Errors, detect_noise: bool
+) -> np.ndarray | None:
+    """What to add to the reported covariance."""
+    if not isinstance(problem, TracerProblem):
+        return None
+    is_measured = detect_noise and problem.test.input == "measured"
+    noise, count = opening_noise(problem.data.inlet_samples()[1]) if is_measured else (0.0, 0)
+    if not (noise or problem.held_error):
+        return None
+    free, plain = [not u.is_fixed for u in problem.in_solving_order], errors.gauss_newton
+    columns = (
+        np.nan_to_num(local.jacobian[problem.rows][:, free]) * problem.misfit.root_weights[problem.rows, None]
+    )
+    # How each estimate moves with each reading.
+    influence = plain.matrix @ columns.T * plain.freedom / (local.residuals @ local.residuals + 1e-300)
+    added = np.outer(influence[:, 0], influence[:, 0]) * (problem.held_error or 0.0) ** 2
+    if noise:
+        through = _through_inlet(problem, local, influence, count) * noise**2
+        # Where the noise model has seen it pass the vessel, it is in the errors already.
+        ratio = np.median(np.diag(through) / (np.diag(plain.matrix) + 1e-300))
+        added = added + through * np.clip(1 - (errors.inflation - 1) / (ratio + 1e-300), 0, 1)
+    return added
+
+
+def _through_inlet(problem: TracerProblem, local: Curvature, influence: np.ndarray, quiet: int) -> np.ndarray:
+    """The covariance that white noise of unit size on the inlet causes."""
+    named = dict(zip((u.name for u in problem.in_solving_order), local.values, strict=True))
+    time = problem.clock(problem.data.inlet_samples()[0])
+    gap, span = usual_spacing(time), problem.time[-1] - time[0]
+    cell = max(gap, span / _MOST_CELLS)
+    cells = np.maximum(np.round((problem.time - time[0]) / cell).astype(int), 0)
+    size = cells[-1] + 1
+    # The fit's own kernel, so that nothing is compiled.
+    order = STEP if problem.test.hold == "zero" else RAMP
+    values = np.array([named[name] for name in problem.model_names])
+    left = kernel_with_slopes(network_of(problem.model), values, cell * np.arange(size + 1), order, 0)[0]
+    left = np.diff(left) / cell if order == RAMP else left[:-1]
+    binned = named["gain"] * np.array([np.bincount(cells, row, size) for row in influence])
+    passed = np.fft.rfft(np.diff(left, prepend=0), 2 * size).conj()
+    by_reading = np.fft.irfft(np.fft.rfft(binned, 2 * size) * passed[None])[:, :size]
+    by_level = binned @ (1 - left)
+    readings_in_level = 1 if problem.background.inlet_level is None else quiet
+    return by_reading @ by_reading.T * gap / cell + np.outer(by_level, by_level) / readings_in_level
