@@ -11,6 +11,7 @@ from rtdjax.data.signals import (
     inflation_of,
     median,
     noise_level,
+    opening_noise,
     quiet_opening,
     without_trend,
 )
@@ -60,7 +61,15 @@ def may_drift(problem: TracerProblem, local: Curvature) -> bool:
     after = before - slope * line
     is_slight = abs(slope) * np.ptp(series.time) < _SLIGHT_DRIFT * np.ptp(series.measured)
     is_beside_misfit = after @ after > before @ before / 2 and inflation_of(after) > _MISFIT_INFLATION
-    return pays(before, after, 1) and not (is_slight and is_beside_misfit)
+    return pays(before, after, 1, _inlet_noise(problem, local)) and not (is_slight and is_beside_misfit)
+
+
+def _inlet_noise(problem: TracerProblem, local: Curvature) -> float:
+    """In the units of the residuals."""
+    if problem.test.input != "measured":
+        return 0.0
+    gain, weight = local.values[len(problem.searched)], np.median(problem.series[0].root_weights)
+    return float(abs(gain) * weight * opening_noise(problem.data.inlet_samples()[1])[0])
 
 
 def with_drift(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]:

@@ -40,8 +40,11 @@ def beyond_parameters(problem: Problem, local: Curvature, curve: np.ndarray, ter
     return curve - columns @ np.linalg.lstsq(columns, curve, rcond=1e-7)[0]
 
 
-def pays(before: np.ndarray, after: np.ndarray, added: int) -> bool:
-    """Whether so many added terms shrink the residuals by far more than chance. Lost rows count as terms."""
+def pays(before: np.ndarray, after: np.ndarray, added: int, slow_noise: float = 0.0) -> bool:
+    """Whether so many added terms shrink the residuals by far more than chance, with any rows lost.
+
+    `slow_noise` is that of the inlet, which comes out as slow waves that a fit mostly absorbs.
+    """
     variance = after @ after / max(len(after) - added - 4, 1)
     gain = before @ before - after @ after - (len(before) - len(after)) * variance
-    return bool(gain > (_GAIN + _GAIN_EACH * added) * inflation_of(after) * variance)
+    return bool(gain > (_GAIN + _GAIN_EACH * added) * (inflation_of(after) * variance + slow_noise**2))

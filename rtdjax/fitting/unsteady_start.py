@@ -52,12 +52,20 @@ def _at_rest(values: np.ndarray, count: int) -> bool:
     return count < 2 or bool(np.std(values[:count]) <= scatter)
 
 
+def _is_single_event(inlet: np.ndarray) -> bool:
+    """One pulse or one step, with the inlet resting for much of the time."""
+    if count_crossings(inlet) > 2:
+        return False
+    resting = np.abs(inlet - np.median(inlet)) < max(0.03 * np.ptp(inlet), 2 * noise_level(inlet))
+    return bool(resting.mean() > 0.4)
+
+
 def steady_readings(problem: TracerProblem) -> np.ndarray:
     """The inlet's opening readings, if it and the outlet are at rest there; or else none."""
     (time, inlet), series = problem.data.inlet_samples(), problem.series[0]
     count = quiet_opening(inlet)
     is_long = count >= _FEWEST_QUIET and time[count - 1] - time[0] >= _SHORTEST_QUIET * np.ptp(time)
-    if not (is_long or (count and count_crossings(inlet) <= 2)) or not _at_rest(inlet, count):
+    if not (is_long or (count and _is_single_event(inlet))) or not _at_rest(inlet, count):
         return inlet[:0]
     return (
         inlet[:count] if _at_rest(series.measured, int(np.sum(series.time <= time[count - 1]))) else inlet[:0]
@@ -80,8 +88,7 @@ def noisy_level(problem: TracerProblem, local: Curvature) -> float | None:
 def may_be_unsteady(problem: TracerProblem) -> bool:
     if len(problem.rows) < _FEWEST_READINGS or set(PASTS) & set(problem.model_names):
         return False
-    is_single_event = count_crossings(problem.data.inlet_samples()[1]) <= 2
-    return not (is_single_event and steady_readings(problem).size)
+    return not (_is_single_event(problem.data.inlet_samples()[1]) and steady_readings(problem).size)
 
 
 def with_steady_level(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]:
