@@ -78,11 +78,6 @@ def rescues() -> dict[str, Any]:
     from rtdjax.search import polish, rounds
     from rtdjax.uncertainty import assessment
 
-    def unevolved_ignored(*arguments: Any, whole: Any = rounds.search_islands) -> Any:
-        starts = arguments[3].copy()
-        starts[1::2] = np.nan
-        return whole(*arguments[:3], starts, *arguments[4:])
-
     def never_fine(problem: Any, look: Any, whole: Any = TracerProblem.rough) -> Any:
         return whole(problem, rounds.Look.COARSE)
 
@@ -94,8 +89,6 @@ def rescues() -> dict[str, Any]:
         "settling": mock.patch.object(polish, "_MOST_CYCLES", 1),
         "nudges": mock.patch.object(Fronts, "nudges", return_value=[]),
         "dropping a branch": mock.patch.object(assessment, "_without_branch", lambda _, best, *rest: best),
-        "unevolved starts": mock.patch.object(rounds, "search_islands", unevolved_ignored),
-        "mutated starts": mock.patch.object(rounds, "_mutated", return_value=np.nan),
         "finer screens": mock.patch.object(TracerProblem, "rough", never_fine),
         "missing front": mock.patch.object(rounds, "_at_missing_front", return_value=[]),
         "nearly white": mock.patch.object(rounds, "_NEARLY_WHITE", -np.inf),

@@ -53,21 +53,20 @@ def search_islands(
     objective: Objective,
     population: Float[AnyArray, "islands members searched"],
     draws: Draws,
-    starts: Float[AnyArray, "islands searched"],
+    starts: Float[AnyArray, "islands searched"] | float,
     steps: int,
     moving: Any = True,
 ) -> Ends:
     """The islands evolve, and the best of each descends into its valley.
 
-    Evolution favours wide valleys, and candidates that have not evolved find the narrow ones. So
-    each row of `starts` that is not NaN descends in place of its island's best.
+    Each row of `starts` that is not NaN, such as a known good guess, descends in place of its island's best.
     """
     width = objective.stage.width
     best = _evolve(
         objective, widened(population, width), draws._replace(crossed=widened(draws.crossed, width))
     )
     xp = array_module(best)
-    starts = xp.where(xp.isnan(starts), narrowed(best, starts.shape[-1]), starts)
+    starts = xp.where(xp.isnan(starts), narrowed(best, population.shape[-1]), starts)
     return descend(objective, starts, steps, moving=moving)
 
 

@@ -25,8 +25,6 @@ SAME_VALLEY = 0.03
 _MOST_ROUNDS = 10
 # Differences in cost below this may be the screen's own error.
 _ROUGHNESS = 1e-4 * FLAT_COST
-# The chance that a parameter of the best candidate is drawn anew, besides the one that always is.
-_MUTATION = 0.3
 # In standard deviations of the lag-one correlation. Residuals below the first are taken for noise, and
 # below the second if a further round would be dear. Below the third they get just one more round.
 WHITE, _WHITE_WHEN_DEAR, _NEARLY_WHITE = 2.0, 2.6, 4.0
@@ -87,7 +85,7 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
     for number in range(_MOST_ROUNDS * settings.effort):
         tell(1 - 0.5**number, f"searching, round {number + 1}")
         if settings.search == "de":
-            starts = _deepest_valleys(polisher, work, optimum and optimum.best, rng)
+            starts = _deepest_valleys(polisher, work, rng)
         else:
             starts = [_genetic_start(polisher, work, settings.search, rng)]
         if optimum is not None:
@@ -141,22 +139,14 @@ def first_population(
     return unit.reshape(*records, islands, MEMBERS, len(names))
 
 
-def _deepest_valleys(
-    polisher: Polisher, work: _Round, best: Candidate | None, rng: np.random.Generator
-) -> list[np.ndarray]:
+def _deepest_valleys(polisher: Polisher, work: _Round, rng: np.random.Generator) -> list[np.ndarray]:
     problem, count = polisher.problem, len(polisher.free)
     rough, found = problem.objective(problem.rough(work.look)), list[Candidate]()
     islands = ISLANDS if rough.stage.is_apart else islands_for(problem)
     for _ in range(1 if _is_simple(problem) and islands == ISLANDS else work.populations):
         population = first_population(problem, rough.space, problem.guesses, rng, islands)
-        starts, fresh = np.full((islands, count), np.nan), population[:, 1]
-        if best is None:
-            starts[1::2] = fresh[: islands // 2]
-        else:
-            starts[1::4] = fresh[: islands // 4]
-            starts[::2] = _mutated(polisher, best, fresh[: islands // 2], rng)
         draws = draws_for(islands, count, GENERATIONS_PER_PARAMETER * count, rng)
-        ends = search_islands(rough, population, draws, starts, work.rough_steps, polisher.free)
+        ends = search_islands(rough, population, draws, np.nan, work.rough_steps, polisher.free)
         found += map(Candidate, ends.unit, ends.cost)
     found.sort(key=lambda candidate: candidate.cost)
     chosen: list[Candidate] = []
@@ -177,14 +167,6 @@ def _at_missing_front(polisher: Polisher, optimum: Optimum) -> list[np.ndarray]:
     lag = problem.lag_of_echo(np.diff(optimum.curvature.residuals, prepend=0))
     restarts = [] if lag is None else problem.fronts.moved_to(polisher.values(optimum.best), lag)
     return [polisher.attempt_from(restart, _FIRST.exact_steps).unit for restart in restarts]
-
-
-def _mutated(polisher: Polisher, best: Candidate, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The best candidate so far, with some of its parameters taken from fresh ones."""
-    space = polisher.objective.space
-    redrawn = rng.random(fresh.shape) < _MUTATION
-    redrawn |= rng.choice(np.flatnonzero(polisher.free), (len(fresh), 1)) == np.arange(fresh.shape[1])
-    return space.locate(np.where(redrawn, space.values(fresh), space.values(best.unit)))
 
 
 def _genetic_start(
