@@ -1,6 +1,5 @@
 """The figures that engineers judge a vessel by, from a flow model or its fit."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,23 +8,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from rtdjax.errors import InputError, check_positive
+from rtdjax.fitting.averaging import SHARES, averaged
+from rtdjax.fitting.ranking import Ranking
 from rtdjax.fitting.result import Fit, band_of, problem_of
 from rtdjax.models.base import Model, cumulants, dead_time
 from rtdjax.models.chests import AbstractChest
 from rtdjax.models.compartments import compartments
 from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.expression import known_model
-from rtdjax.numerics.inlet import RAMP, STEP
+from rtdjax.numerics.inlet import STEP
 from rtdjax.numerics.program import program, small_program
 from rtdjax.simulation.network import ModelNetwork, network_of, vector_of
-from rtdjax.simulation.stages import kernel_with_slopes, mean_of, transfer_with_slopes
-from rtdjax.simulation.tabulation import step_table
+from rtdjax.simulation.stages import mean_of, transfer_with_slopes
+from rtdjax.simulation.tabulation import crossing_slopes, step_table
 from rtdjax.uncertainty.estimates import Band, Estimate
-
-_SHARES = {"t10": 0.1, "t50": 0.5, "t90": 0.9}
-_AROUND = np.array([1 - 1e-4, 1 + 1e-4])
-# A response that changes by this much between those two times may jump there.
-_JUMP = 1e-3
 
 
 class Attenuation(NamedTuple):
@@ -57,26 +53,6 @@ def _bands(source: Any, values: Any, slopes: Any) -> Any:
         return band_of(source, exact, problem_of(source).chained(source.values, by_name))
 
     return jax.tree.map(one, values, slopes)
-
-
-def _crossing_slopes(
-    model: Model, response: Callable[[np.ndarray], np.ndarray], times: np.ndarray, duration: float
-) -> np.ndarray:
-    """For each parameter, how the moments move at which the `response` to a pulse crosses its level there."""
-    network, values, ends = network_of(model), vector_of(model), np.outer(times, _AROUND)
-    changes = np.diff(response(ends))[:, 0]
-
-    def slopes_at(lags: np.ndarray, order: int) -> np.ndarray:
-        both = np.append(lags, np.maximum(lags - duration, -1))
-        return -np.diff(
-            kernel_with_slopes(network, values, both, order)[1].reshape(-1, 2, *lags.shape), axis=1
-        )[:, 0]
-
-    if np.all(np.abs(changes) < _JUMP):
-        areas = slopes_at(times, STEP) * np.diff(ends)[:, 0]
-    else:  # the integral of the response has a slope even where the response jumps
-        areas = np.diff(slopes_at(ends, RAMP))[..., 0]
-    return -areas.T / np.where(changes != 0, changes, np.inf)[:, None]
 
 
 @small_program
@@ -130,14 +106,27 @@ def indices(model: Any, *, volume: float | None = None, flow: float | None = Non
 
     The baffling index is t10 over volume/flow, or over the mean if those are unknown. With the
     `flow` there are also the volumes in use, and with the vessel's `volume` the dead rest.
+    For a `Ranking`, the times and indices allow for the doubt about the structure, as its mean does.
     """
+    if isinstance(ranking := model, Ranking):
+        found, (volume, flow) = (
+            indices(ranking.best, volume=volume, flow=flow),
+            _vessel(ranking.best, volume, flow),
+        )
+        found |= averaged(ranking, ranking.weights, volume / flow if volume and flow else None)
+        if volume and flow:
+            used = found["mean"].scaled(-flow)
+            found["dead_volume"] = Estimate(
+                volume + used.value, used.stderr, volume + used.low, volume + used.high
+            )
+        return found
     (volume, flow), known = _vessel(model, volume, flow), known_model(model)
     table, vessel = step_table(known), (np.float64(volume or 0), np.float64(flow or 1))
-    times = np.array([table.quantile(share) for share in _SHARES.values()])
-    slopes = _crossing_slopes(known, table, times, np.inf)
+    times = np.array([table.quantile(share) for share in SHARES.values()])
+    slopes = crossing_slopes(known, table, times)
     network = network_of(known, shared=False)
     found = _bands(model, *_figures_with_slopes(network, vector_of(known), times, slopes, *vessel))
-    names = ["mean", "variance", *_SHARES, "morrill_index", "baffling_index"]
+    names = ["mean", "variance", *SHARES, "morrill_index", "baffling_index"]
     names += [f"{kind}_volume" for kind in ("mixed", "plug", "dispersed", "bypass")] * bool(flow)
     estimates = {name: found[name].estimate(low=0.0) for name in names if name in found}
     return estimates | ({"dead_volume": found["dead_volume"].estimate()} if volume else {})
@@ -196,7 +185,7 @@ def off_specification(model: Any, duration: float, limit: float) -> OffSpecifica
     if above.size:
         rising, falling = [max(above[0] - 1, 0), above[0]], [min(above[-1] + 1, len(time) - 1), above[-1]]
         times = np.array([np.interp(limit, response[pair], time[pair]) for pair in (rising, falling)])
-    slopes, summit = _crossing_slopes(known, pulse, times, duration), time[np.argmax(response)]
+    slopes, summit = crossing_slopes(known, pulse, times, duration), time[np.argmax(response)]
     top, top_slopes = _peak_with_slopes(network_of(known), vector_of(known), summit, np.float64(duration))
     found = _bands(model, [*times, times[1] - times[0], top], [*slopes, slopes[1] - slopes[0], top_slopes])
     first, last, length, peak = (one.estimate(low=0.0) for one in found)

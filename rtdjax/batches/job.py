@@ -5,19 +5,25 @@ import functools
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
-from itertools import compress
 from typing import Any
+
+import jax
+import numpy as np
 
 from rtdjax.batches.stack_search import Found, optima_of, search_stack
 from rtdjax.batches.stacking import Stack, stacks_of
-from rtdjax.data.record import Record
+from rtdjax.data.record import Record, limits_of
 from rtdjax.errors import InputError
-from rtdjax.fitting.fit import DEFAULTS, conclude_together, fit, recorded_options
-from rtdjax.fitting.ranking import compare
-from rtdjax.fitting.result import Fit, with_data_of
+from rtdjax.fitting.candidates import Contender, usual_models
+from rtdjax.fitting.corrections import may_need_correction
+from rtdjax.fitting.fit import DEFAULTS, checked, conclude_together, fit, fit_contender, recorded_options
+from rtdjax.fitting.ranking import compare, headed
+from rtdjax.fitting.result import Fit
 from rtdjax.fitting.storage import from_dict
 from rtdjax.models.base import Model
 from rtdjax.models.parameters import taking
+from rtdjax.problems.problem import Problem
+from rtdjax.search.polish import Optimum
 from rtdjax.version import __version__
 
 # "values", "errors", "sum_of_squares", "converged" and "alone", with "fit" once diagnosed; or else "error".
@@ -68,45 +74,58 @@ class Job:
         entries: dict[int, Entry] = {}
         for stack in self._stacks(records):
             found = search_stack(stack, self._recorded["search"] == "de", self._recorded["seed"])
-            if found.settled.any():
-                done = self._diagnosed(stack, found) if diagnose else _undiagnosed(stack, found)
-                entries.update(zip(compress(stack.places, found.settled), done, strict=True))
+            own = [records[place] for place in stack.places]
+            suspect = found.has_pattern | [one.inlet is not None or limits_of(one).any() for one in own]
+            rows = np.flatnonzero(found.settled & (suspect | diagnose)).tolist()
+            optima = dict(zip(rows, optima_of(stack, found, rows), strict=True))
+            problems = {row: stack.problem(row) for row in rows}
+            troubled = {
+                r for r in rows if suspect[r] and may_need_correction(problems[r], optima[r].curvature)
+            }
+            plain = [row for row in np.flatnonzero(found.settled).tolist() if row not in troubled]
+            if diagnose and plain:
+                done = self._diagnosed([problems[row] for row in plain], [optima[row] for row in plain])
+            else:
+                done = _undiagnosed(stack, found, plain)
+            entries.update(zip((stack.places[row] for row in plain), done, strict=True))
         return [entries.get(place) for place in range(len(records))]
 
-    def _diagnosed(self, stack: Stack, found: Found) -> list[Entry]:
-        problems = list(compress(stack.problems, found.settled))
-        optima = list(compress(optima_of(stack, found), found.settled))
-        return [_entry_of(one, alone=False) for one in conclude_together(problems, optima, self._recorded)]
+    def _diagnosed(self, problems: list[Problem], optima: list[Optimum]) -> list[Entry]:
+        results, arguments = (
+            conclude_together(problems, optima, self._recorded),
+            DEFAULTS | dict(self.options),
+        )
+        return [_entry_of(checked(one, arguments), alone=False) for one in results]
 
     def alone(self, record: Record) -> Entry:
         try:
             if self.model is None:
-                return _entry_of(compare(record, **self.options).best, alone=True)
+                return _entry_of(headed(compare(record, **self.options)), alone=True)
             return _entry_of(fit(self.model, record, **self.options), alone=True)
         except InputError as error:
             return {"error": str(error)}
 
     def whole_fit(self, record: Record, entry: Entry) -> Fit:
-        """From where the record's search ended, without searching again."""
-        local = {**self.options, "search": "none"}
+        """The same fit again, this time with its data. One from a stack starts where that ended."""
         if self.model is None:
-            found = compare(record, [entry["fit"]["model"]], **local).best
-        else:
-            found = fit(taking(self.model, entry["values"]), record, **local)
-        found = dataclasses.replace(found, options=found.options | {"search": self._recorded["search"]})
-        if not entry["alone"]:
-            return found
-        # Only the search could know of rival optima, so all that was reported stays as it was.
-        return with_data_of(found, from_dict(entry["fit"], self.model))
+            saved, arguments = from_dict(entry["fit"], None), DEFAULTS | dict(self.options)
+            kind = jax.tree.structure(saved.model)
+            usual = (one for one in usual_models(record, arguments) if jax.tree.structure(one.model) == kind)
+            found = fit_contender(next(usual, Contender(saved.model)), record, arguments)
+            return dataclasses.replace(found, mean_residence_time=saved.mean_residence_time)
+        if entry["alone"]:
+            return fit(self.model, record, **self.options)
+        found = fit(taking(self.model, entry["values"]), record, **{**self.options, "search": "none"})
+        return dataclasses.replace(found, options=found.options | {"search": self._recorded["search"]})
 
 
-def _undiagnosed(stack: Stack, found: Found) -> list[Entry]:
+def _undiagnosed(stack: Stack, found: Found, rows: list[int]) -> list[Entry]:
     unknowns = stack.first.in_solving_order
     names, free = [u.name for u in unknowns], [u.name for u in unknowns if not u.is_fixed]
-    rows = zip(found.values.tolist(), found.errors.tolist(), found.sum_of_squares.tolist(), strict=True)
+    each = (own[rows].tolist() for own in (found.values, found.errors, found.sum_of_squares))
     return [
         _entry(dict(zip(names, values, strict=True)), dict(zip(free, errors, strict=True)), total)
-        for values, errors, total in compress(rows, found.settled)
+        for values, errors, total in zip(*each, strict=True)
     ]
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from rtdjax.batches.stacking import Arrays, Stack
-from rtdjax.data.signals import whiteness
+from rtdjax.data.signals import slow_pattern, whiteness
+from rtdjax.fitting.evidence import is_patterned
 from rtdjax.numerics.devices import batch_size, sharded
 from rtdjax.numerics.program import program
 from rtdjax.problems.curvature import Curvature, linearise
@@ -37,6 +38,7 @@ class Found(NamedTuple):
     errors: np.ndarray
     sum_of_squares: np.ndarray
     settled: np.ndarray
+    has_pattern: np.ndarray
 
 
 class _Outcome(NamedTuple):
@@ -48,6 +50,7 @@ class _Outcome(NamedTuple):
     products: Any
     lag_one: Any
     peakedness: Any
+    slow_pattern: Any
     valleys: Any
     valley_costs: Any
 
@@ -81,23 +84,28 @@ def search_stack(stack: Stack, globally: bool, seed: int) -> Found:
         is_noise = (end.cost < PERFECT) | (is_white & (readings >= ENOUGH_READINGS))
         most_agree = (same.mean(axis=1) >= 0.5) & (not has_fronts)
         settled &= ~np.any(as_good & ~same, axis=1) & (is_noise | most_agree)
-    return Found(
-        end.unit, end.cost, end.values, errors, total, settled & (not (has_fronts and problem.jumps))
-    )
+    settled &= not (has_fronts and problem.jumps)
+    has_pattern = is_patterned(readings, end.lag_one, end.slow_pattern)
+    return Found(end.unit, end.cost, end.values, errors, total, settled, has_pattern)
 
 
-def optima_of(stack: Stack, found: Found) -> list[Optimum]:
-    derivatives = _in_pieces(stack, _derivatives_of_each, (stack.arrays.exact, found.values))
+def optima_of(stack: Stack, found: Found, rows: list[int]) -> list[Optimum]:
+    if not rows:
+        return []
+    chosen = jax.tree.map(lambda leaf: leaf[rows], (stack.arrays.exact, found.values))
+    each = zip(rows, *_in_pieces(stack, _derivatives_of_each, chosen), strict=True)
     return [
-        Optimum(Candidate(unit, float(cost)), Curvature(*local), True)
-        for unit, cost, *local in zip(found.unit, found.cost, found.values, *derivatives, strict=True)
+        Optimum(
+            Candidate(found.unit[row], float(found.cost[row])), Curvature(found.values[row], *local), True
+        )
+        for row, *local in each
     ]
 
 
 def _in_pieces(stack: Stack, function: Callable[[Any], Any], arguments: Any) -> list[np.ndarray]:
     """All of one size, so that a record's result does not depend on its company."""
     size = batch_size(min(_READINGS_AT_ONCE // len(stack.first.misfit.readings), _MOST_RECORDS))
-    count, pieces = len(stack.places), []
+    count, pieces = len(jax.tree.leaves(arguments)[0]), []
     for first in range(0, count, size):
         rows = np.minimum(first + np.arange(size), count - 1)
         pieces.append(function(sharded(jax.tree.map(lambda leaf, rows=rows: leaf[rows], arguments))))
@@ -117,7 +125,7 @@ def _search_each(draws: Draws | None, arrays: Arrays) -> _Outcome:
         local = linearise(exact.projection, *exact.stage.with_slopes(searched))
         shares = local.rows[0, -1] / jnp.sqrt(cost)
         values, products = jnp.append(searched, local.linear), local.products[0] / exact.projection.scale**2
-        pattern = shares[1:] @ shares[:-1], jnp.sum(shares**4)
+        pattern = shares[1:] @ shares[:-1], jnp.sum(shares**4), slow_pattern(shares)
         return _Outcome(unit, cost, gain, values, products, *pattern, valleys, costs)
 
     return jax.vmap(search)(*arrays)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -39,11 +39,11 @@ class Arrays(NamedTuple):
 
 
 class Stack(NamedTuple):
-    """The records at `places`. Each has the parameters of `first`; their `problems` may be made on demand."""
+    """The records at `places`, all with the parameters of `first`. A row's `problem` is made on demand."""
 
     places: list[int]
     first: Problem
-    problems: Iterable[Problem]
+    problem: Callable[[int], Problem]
     arrays: Arrays
 
 
@@ -74,7 +74,12 @@ def stacks_of(model: Model, records: Sequence[Record], options: Mapping[str, Any
     for group in others.values():
         if len(group) >= _FEWEST_TOGETHER:
             problems, arrays = zip(*group.values(), strict=True)
-            yield Stack(list(group), problems[0], problems, jax.tree.map(lambda *own: np.stack(own), *arrays))
+            yield Stack(
+                list(group),
+                problems[0],
+                problems.__getitem__,
+                jax.tree.map(lambda *own: np.stack(own), *arrays),
+            )
 
 
 def _problem(model: Model, record: Record, options: Mapping[str, Any]) -> Any:
@@ -92,7 +97,7 @@ def _short_pulse_key(record: Record) -> tuple[int, float] | None:
     Posing each on its own would take longer than fitting it.
     """
     size, time, outlet = padded_size(len(record)), record.time, record.outlet
-    extras = record.inlet, record.flow, record.volume, record.weights, record.duration
+    extras = record.inlet, record.flow, record.volume, record.weights, record.duration, record.censored
     if size > _SHORT or len(time) < 12 or any(one is not None for one in extras):
         return None
     if not (outlet.max() > outlet.min() and time[-1] > time[-2] > time[-3] > 0):
@@ -125,7 +130,5 @@ def _pulse_stack(
     repeated = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(records), *np.shape(leaf))), objective)
     exact = eqx.tree_at(own_parts, repeated, (time, readings, 1.0 * present, np.sqrt(FLAT_COST / spreads)))
     guesses = functools.partial(first_guesses, model, outline_of_pulses(time, readings, present))
-    problems = (on_like_record(template, record) for record in records)
-    return Stack(
-        places, template, problems, Arrays(exact, None, _population(template, objective, guesses, options))
-    )
+    arrays = Arrays(exact, None, _population(template, objective, guesses, options))
+    return Stack(places, template, lambda row: on_like_record(template, records[row]), arrays)

@@ -61,17 +61,24 @@ class Analysis:
         )
 
     def run(
-        self, result: "Fit", second: "Record | None", for_people: bool, progress: Callable | None
-    ) -> tuple["Fit", list[Extra]]:
-        extras = []
+        self,
+        ranking: "Ranking",
+        is_named: bool,
+        second: "Record | None",
+        for_people: bool,
+        progress: Callable | None,
+    ) -> tuple["Ranking", list[Extra]]:
+        """On the best fit, which a profile replaces."""
+        extras, result = [], ranking.best
 
         def add(key: str, title: str, estimates: dict[str, Any]) -> None:
             extras.append(Extra(key, estimates, estimate_rows(title, estimates)))
 
         if self.profile:
             result = rtdjax.profile(result, progress=progress).fit
+            ranking = dataclasses.replace(ranking, candidates=(result, *ranking[1:]))
         if for_people or self.indices or result.data.volume is not None:
-            add("indices", "mixing", rtdjax.indices(result))
+            add("indices", "mixing", rtdjax.indices(result if is_named else ranking))
         if self.bootstrap is not None:
             seed = result.options["seed"]
             add(
@@ -96,7 +103,7 @@ class Analysis:
                     [["Validation"], *([part] for part in str(validation).split(". ", 1))],
                 )
             )
-        return result, extras
+        return ranking, extras
 
 
 @dataclasses.dataclass
@@ -133,6 +140,10 @@ class Outputs:
         show(data, text, self.json, best.warnings)
         if self.save is not None:
             best.save(self.save)
+        if ranking is not None:
+            from rtdjax.fitting.ranking import headed
+
+            best = headed(ranking)
         for path, kind in self._pictures():
             best.plot(path, kind)
         if self.report is not None:
@@ -143,5 +154,6 @@ class Outputs:
                 [ranking_rows(ranking)] if ranking else []
             )
             write_text(
-                self.report, fit_page(best, command_line(), [titled("Further checks", *map(grid, tables))])
+                self.report,
+                fit_page(best, command_line(), [titled("Further checks", *map(grid, tables))], ranking),
             )

@@ -1,6 +1,5 @@
 """`rtdjax fit` and `rtdjax moments`."""
 
-import dataclasses
 from typing import Annotated
 
 import typer
@@ -44,9 +43,8 @@ def fit(
             ranking = rtdjax.compare(record, progress=progress, **arguments)
         else:
             ranking = rtdjax.Ranking((rtdjax.fit(model, record, progress=progress, **arguments),), (0.0,))
-        best, extras = analysis.run(ranking.best, second, not outputs.json, progress)
-    ranking = dataclasses.replace(ranking, candidates=(best, *ranking[1:]))
-    outputs.deliver(best, ranking if model is None else None, extras)
+        ranking, extras = analysis.run(ranking, model is not None, second, not outputs.json, progress)
+    outputs.deliver(ranking.best, ranking if model is None else None, extras)
 
 
 @with_groups

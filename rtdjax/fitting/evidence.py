@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from rtdjax.data.signals import inflation_of, lag_one_of, slow_pattern, whiteness
+from rtdjax.data.signals import inflation_of, lag_one_of, slow_pattern
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.problem import Problem
 from rtdjax.search.rounds import ENOUGH_READINGS, WHITE
 
 # White noise that a fit has been through seldom has a larger `slow_pattern`.
-SLOW = 1.0
+_SLOW = 1.0
 # In variances of independent readings: what added terms must gain, and that again for each of them.
 _GAIN, _GAIN_EACH = 10, 2
 # Residuals with less than this share of the spread are rounding.
@@ -22,9 +22,11 @@ def has_pattern(problem: Problem, local: Curvature) -> bool:
     residuals = local.residuals[problem.rows]
     if residuals @ residuals < _ROUNDING * problem.spread:
         return False
-    count = len(residuals)
-    is_white = whiteness(count, lag_one_of(residuals), 3.0) < WHITE and slow_pattern(residuals) < SLOW
-    return count < ENOUGH_READINGS or not is_white
+    return bool(is_patterned(len(residuals), lag_one_of(residuals), slow_pattern(residuals)))
+
+
+def is_patterned(count: Any, lag_one: Any, slow: Any) -> Any:
+    return (count < ENOUGH_READINGS) | (lag_one * np.sqrt(count) >= WHITE) | (slow >= _SLOW)
 
 
 def beyond_parameters(problem: Problem, local: Curvature, curve: np.ndarray, terms: Any = None) -> np.ndarray:

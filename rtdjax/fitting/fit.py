@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtdjax.errors import InputError, check_choice
+from rtdjax.fitting.candidates import Contender
 from rtdjax.fitting.corrections import CORRECTIONS, corrected
+from rtdjax.fitting.flexible_check import with_flexible_check
 from rtdjax.fitting.result import Fit
 from rtdjax.fitting.tracer_figures import with_tracer_figures
 from rtdjax.problems.background import PASTS
@@ -24,6 +26,8 @@ from rtdjax.uncertainty.assessment import Assessment, assess
 from rtdjax.uncertainty.covariance import NOISE_MODELS, estimate_errors
 from rtdjax.uncertainty.diagnosis import diagnose, listed, noise_sentence
 from rtdjax.version import __version__
+
+_LINEAR = {"gain", "baseline"}
 
 
 class Solved(NamedTuple):
@@ -89,14 +93,45 @@ def fit(
             and a floor or ceiling, where the record shows them; "none" does not.
         progress: Called with the share of the work done and a few words.
     """
-    return with_flexible_check(fit_as_given(model, record, dict(locals())), progress)
+    arguments = dict(locals())
+    return checked(_fit_as_given(model, record, arguments), arguments)
 
 
 DEFAULTS: dict[str, Any] = dict(fit.__kwdefaults__ or {})
 
 
-def fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any]) -> Fit:
-    """`fit` with all its `arguments`, without asking what a more flexible model would say."""
+def checked(result: Fit, arguments: Mapping[str, Any]) -> Fit:
+    """With what a flexible model says of it, for all the `arguments` of `fit`."""
+    # Constraints on the named model's own parameters mean nothing to another.
+    shared = {
+        key: {n: own for n, own in (arguments[key] or {}).items() if n in _LINEAR}
+        for key in ("fix", "bounds")
+    }
+    others = {
+        **arguments,
+        **shared,
+        "order": (),
+        "engine": "auto",
+        "search": "de",
+        "refine": DEFAULTS["refine"],
+    }
+    return with_flexible_check(result, lambda one: fit_contender(one, result.data, others))
+
+
+def fit_contender(contender: Contender, record: Any, arguments: Mapping[str, Any]) -> Fit:
+    """With those of the user's constraints that name its parameters, and unchecked."""
+    names = {*contender.model.parameters, *_LINEAR}
+    fix, bounds = (
+        {n: own for n, own in (arguments[key] or {}).items() if n in names} for key in ("fix", "bounds")
+    )
+    order = [pair for pair in arguments["order"] or () if names.issuperset(pair)]
+    if not (fix.keys() | bounds.keys()) - _LINEAR and not order:
+        bounds, order = contender.bounds | bounds, list(contender.order)
+    own = {**arguments, "fix": fix, "bounds": bounds, "order": order, "progress": None}
+    return _fit_as_given(contender.model, record, own, contender.is_flexible)
+
+
+def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly: bool = False) -> Fit:
     options, progress = recorded_options(arguments), arguments["progress"]
     settings, engine = _settings(arguments), as_engine(arguments["engine"])
     given = {
@@ -106,7 +141,7 @@ def fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any]) -> Fit:
 
     def optimise(problem: Problem) -> tuple[Polisher, Optimum | None]:
         polisher = Polisher(ready_to_search(problem, options), settings.refine, settings.max_steps)
-        return polisher, global_search(polisher, settings, progress)
+        return polisher, global_search(polisher, settings, progress, briefly)
 
     polisher, optimum = optimise(problem)
     if (stiff := problem.stiffer(optimum and _values_at(polisher, optimum))) is not None:
@@ -117,7 +152,9 @@ def fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any]) -> Fit:
             "its fixed values and its bounds."
         )
     detect = options["corrections"] == "auto"
-    polisher, optimum = corrected(polisher, optimum, detect, lambda own: global_search(own, settings))
+    polisher, optimum = corrected(
+        polisher, optimum, detect, lambda own: global_search(own, settings, None, True)
+    )
     if (final := polisher.problem.final_misfit(_values_at(polisher, optimum), engine)) is not None:
         if progress is not None:
             progress(0.8, "refining with Diffrax")
@@ -135,10 +172,6 @@ def fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any]) -> Fit:
     if options["loss"] != "squares":
         polisher, optimum = make_robust(polisher, optimum, options["loss"], options["loss_scale"])
     return conclude(polisher, optimum, options)
-
-
-def with_flexible_check(result: Fit, progress: Progress | None = None) -> Fit:
-    return result
 
 
 def _settings(arguments: Mapping[str, Any]) -> Settings:
@@ -198,7 +231,7 @@ def _result(polisher: Polisher, assessment: Assessment, options: dict[str, Any])
         rmse=float(np.sqrt(np.mean(plain**2))),
         n_samples=len(plain),
         converged=bool(assessment.optimum.converged),
-        warnings=(*problem.warnings, *diagnose(problem, assessment)),
+        warnings=tuple(diagnose(problem, assessment)),
         steps=(*problem.steps, *filter(None, noise_steps)),
         notes=problem.notes,
         sum_of_squares=float(weighted @ weighted),

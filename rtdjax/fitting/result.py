@@ -171,9 +171,12 @@ def solution_of(result: Fit, needed_for: str) -> "Solved":
     return result._solved
 
 
-def with_data_of(refit: Fit, saved: Fit) -> Fit:
-    """A saved result, given back its data by a fit that has found the same optimum again."""
-    return dataclasses.replace(saved, options=refit.options, _problem=refit._problem, _solved=refit._solved)
+def with_grave_warnings(result: Fit, said: list[str]) -> Fit:
+    """These bear on the mean, and so come before all but those that void the whole fit."""
+    first = (not result.converged) + bool(
+        solution_of(result, "Warnings").assessment.findings.explains_nothing
+    )
+    return dataclasses.replace(result, warnings=(*result.warnings[:first], *said, *result.warnings[first:]))
 
 
 def band_of(result: Fit, value: Any, slopes: Mapping[str, Any]) -> Band:

@@ -5,13 +5,18 @@ from typing import cast
 
 import numpy as np
 
-from rtdjax.fitting.result import Fit, problem_of, propagate, solution_of
+from rtdjax.fitting.result import Fit, problem_of, propagate, solution_of, with_grave_warnings
 from rtdjax.models.parameters import slots
+from rtdjax.numerics.inlet import STEP
 from rtdjax.problems.joint_problem import JointProblem
 from rtdjax.problems.moment_method import recovery
 from rtdjax.problems.tracer_problem import TracerProblem
-from rtdjax.simulation.stages import means_with_slopes
+from rtdjax.simulation.network import network_of
+from rtdjax.simulation.stages import kernel_with_slopes, means_with_slopes
 from rtdjax.uncertainty.estimates import Estimate
+
+# A record that ends with this share of the tracer inside is too short. One of so many means seldom does.
+_MUCH_INSIDE, _LONG_ENOUGH = 0.08, 2.6
 
 
 def with_tracer_figures(results: list[Fit]) -> list[Fit]:
@@ -38,25 +43,34 @@ def _with_mean(result: Fit, mean: Estimate) -> Fit:
             problem.test.duration or 1.0, problem.test.reference_flow, problem.mass, problem.test.input
         )
         recovered = propagate(result, factor * result.values["gain"], {"gain": factor})
-    warnings = (*result.warnings, *_coverage_warnings(problem, result, mean.value))
-    return dataclasses.replace(result, mean_residence_time=mean, recovery=recovered, warnings=warnings)
+    result = dataclasses.replace(result, mean_residence_time=mean, recovery=recovered)
+    result = dataclasses.replace(result, warnings=(*result.warnings, *_too_coarse(problem, result)))
+    if (inside := _still_inside(problem, result, mean.value)) < _MUCH_INSIDE:
+        return result
+    said = (
+        f"The record is too short: it ends while {inside:.0%} of the tracer is still inside, so the mean "
+        "residence time leans on the model's tail. Record for longer."
+    )
+    repeated = (
+        set(problem.warnings) - set(problem.withdrawing("end outlet").warnings)
+        if problem.data.inlet is None
+        else ()
+    )
+    others = tuple(own for own in result.warnings if own not in repeated)
+    return with_grave_warnings(dataclasses.replace(result, warnings=others), [said])
 
 
-def _coverage_warnings(problem: TracerProblem, result: Fit, mean: float) -> list[str]:
-    """Whether the record is long and fine enough for the model that came out."""
+def _still_inside(problem: TracerProblem, result: Fit, mean: float) -> float:
+    """The share of the first tracer, at the end of the record; zero where that is plainly small."""
+    span = problem.time[-1] - problem.inlet.times[0]
+    if not span < _LONG_ENOUGH * mean or solution_of(result, "Fits").assessment.findings.explains_nothing:
+        return 0.0
+    values = np.array([result.values[name] for name in problem.model_names])
+    return 1 - float(kernel_with_slopes(network_of(problem.model), values, np.array([span]), STEP, 0)[0][0])
+
+
+def _too_coarse(problem: TracerProblem, result: Fit) -> list[str]:
     time, values, said = problem.time, result.values, []
-    change = solution_of(result, "Fits").traces[0].fitted - values["baseline"]
-    left = 0.0
-    if problem.test.input != "measured" and values["gain"] != 0 and np.any(change != 0):
-        final = values["gain"] * (problem.test.input == "step")
-        left = abs(change[-1] - final) / (
-            np.abs(change).max() if problem.test.input == "pulse" else abs(values["gain"])
-        )
-    if left > 0.1 or time[-1] - min(time[0], problem.inlet.times[0]) < 1.2 * mean:
-        said.append(
-            "The record is too short: it ends while much of the tracer is still inside, so the mean "
-            "residence time leans on the model's tail. Record for at least three times the mean."
-        )
     gaps = np.sort(np.diff(np.unique(time)))
     gap = float(gaps[len(gaps) // 4])
     lags = [s.name for s in slots(problem.model) if s.declaration.domain == "time"]
@@ -65,6 +79,6 @@ def _coverage_warnings(problem: TracerProblem, result: Fit, mean: float) -> list
     if quick := [name for name in quick if not any(name in names for names in idle.values())]:
         said.append(
             f"The record is too coarse for {' and '.join(quick)}: shorter than the time between "
-            f"samples ({gap:.3g}). Sample faster."
+            f"samples ({gap:.3g}), so its value is only a rough one. Sample faster."
         )
     return said

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from rtdjax.errors import shorten
 from rtdjax.report.numbers import number, table
-from rtdjax.report.text import section
+from rtdjax.report.text import section, shown
 
 if TYPE_CHECKING:
     from rtdjax.batches.batch import Batch
@@ -26,7 +26,7 @@ def batch_text(batch: "Batch", warnings: bool = True) -> str:
     from rtdjax.batches.batch import has_one_model
 
     one_model = has_one_model(batch)
-    names = list(fitted[0]["parameters"]) if fitted and one_model else []
+    names = shown(dict.fromkeys(name for one in fitted for name in one["parameters"])) if one_model else []
     rows = [["file", *["model"] * (not one_model), "mean residence time", *names, "RMSE", ""]]
     for one in results:
         if "error" in one:
@@ -37,7 +37,7 @@ def batch_text(batch: "Batch", warnings: bool = True) -> str:
             if not one["converged"]
             else f"{len(one['warnings'])} warning(s)" * bool(one["warnings"])
         )
-        cells = [_cell(one["mean_residence_time"]), *(_cell(one["parameters"][name]) for name in names)]
+        cells = [_cell(one["mean_residence_time"]), *(_cell(one["parameters"].get(name)) for name in names)]
         rows.append(
             [shorten(one["file"]), *[one["model"]] * (not one_model), *cells, f"{one['rmse']:.4g}", remark]
         )

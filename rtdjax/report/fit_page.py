@@ -20,9 +20,10 @@ from rtdjax.report.page import (
     verdict,
 )
 from rtdjax.report.plots import kinds_for, plot
-from rtdjax.report.text import headline_rows, note_lines, parameter_rows
+from rtdjax.report.text import headline_rows, mean_rows, note_lines, parameter_rows
 
 if TYPE_CHECKING:
+    from rtdjax.fitting.ranking import Ranking
     from rtdjax.fitting.result import Fit
 
 _CAPTIONS = {
@@ -40,7 +41,7 @@ _CAPTIONS = {
 }
 
 
-def fit_verdict(result: "Fit") -> str:
+def fit_verdict(result: "Fit", ranking: "Ranking | None" = None) -> str:
     mean, problem = result.mean_residence_time, problem_of(result)
     model = problem.describe(result.values, 4)
     explains = (
@@ -55,9 +56,17 @@ def fit_verdict(result: "Fit") -> str:
         level, trust = "caution", "Mind these points before you use the figures:"
     else:
         level = "good"
-        trust = "Every parameter is determined, and nothing in the residuals speaks against the model."
+        trust = "Every parameter is determined, and no misfit was found that would matter."
     lead = [] if mean is None else [f"The mean residence time is {in_a_line(mean, problem.time_unit)}."]
-    return verdict(level, [*lead, f"The model {model} {explains}.", trust], result.warnings)
+    if ranking is not None:
+        (_, headline), *free = mean_rows(ranking)
+        lead = [
+            f"The mean residence time is {headline}.",
+            *(f"{name} it is {text.rstrip('.')}." for name, text in free),
+        ]
+    return verdict(
+        level, [*lead, f"The {'best ' * bool(ranking)}model {model} {explains}.", trust], result.warnings
+    )
 
 
 def reproduction(result: "Fit", command: str | None) -> str:
@@ -76,14 +85,14 @@ def reproduction(result: "Fit", command: str | None) -> str:
     )
 
 
-def fit_sections(result: "Fit") -> list[str]:
+def fit_sections(result: "Fit", ranking: "Ranking | None" = None) -> list[str]:
     pictures = {kind: picture(plot(result, UNSAVED, kind), _CAPTIONS[kind]) for kind in kinds_for(result)}
     parts = [titled("The fit", pictures.pop("fit", ""))]
     if "network" in pictures:
         parts.append(titled("The flow model", pictures.pop("network")))
     parts.append(titled("Parameters", grid(parameter_rows(result))))
     if "distribution" in pictures:
-        parts.append(titled("Mixing", grid(estimate_rows("figure", indices(result)))))
+        parts.append(titled("Mixing", grid(estimate_rows("figure", indices(ranking or result)))))
     residuals = [pictures.pop("residuals")] if "residuals" in pictures else []
     parts += [
         side_by_side([*pictures.values(), *residuals]),
@@ -97,8 +106,15 @@ def fit_sections(result: "Fit") -> list[str]:
     ]
 
 
-def fit_page(result: "Fit", command: str | None = None, more: Iterable[str] = ()) -> str:
-    parts = [fit_verdict(result), *fit_sections(result), *more, reproduction(result, command)]
+def fit_page(
+    result: "Fit", command: str | None = None, more: Iterable[str] = (), ranking: "Ranking | None" = None
+) -> str:
+    parts = [
+        fit_verdict(result, ranking),
+        *fit_sections(result, ranking),
+        *more,
+        reproduction(result, command),
+    ]
     return document(page_title("Flow model", problem_of(result).sources), parts)
 
 

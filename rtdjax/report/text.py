@@ -1,6 +1,7 @@
 """Results as plain text."""
 
 import math
+import re
 import textwrap
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from rtdjax.problems.moment_method import MomentEstimate
 
 WIDTH = 100
+_MEAN = "Mean residence time"
 _MEANINGS = {
     "delay": "dead time",
     "tau": "residence time",
@@ -30,6 +32,7 @@ _MEANINGS = {
     "mixed_delay": "dead time of the mixed zone",
     "mixed_tau": "mixing time of the mixed zone",
     "recirculation": "share that passes the mixed zone again",
+    "drift": "change of the baseline per unit of time",
     "baseline": "offset of the outlet",
 }
 _GAINS = {"pulse": "area under the curve", "measured": "change of outlet per change of inlet"}
@@ -43,13 +46,19 @@ def section(title: str, lines: Iterable[str]) -> list[str]:
     return ["\n".join([title, *wrapped])] if wrapped else []
 
 
+def shown(names: Iterable[str]) -> list[str]:
+    """Without the sizes of an unknown past, which mean nothing by themselves."""
+    return [name for name in names if not re.fullmatch(r"past\d", name)]
+
+
 def parameter_rows(result: "Fit") -> list[list[str]]:
     """A header and a row for each parameter."""
     problem, test = problem_of(result), problem_of(result).to_dict()
     gain = _GAINS.get("" if test.get("duration") else test.get("input", ""), "height of the step")
     meanings = _MEANINGS | {"gain": gain} if test["kind"] == "tracer" else {}
     rows = [["parameter", "value", "unit", "error", "95 % interval", ""]]
-    for name, estimate in result.parameters.items():
+    for name in shown(result.parameters) if "background" in test else result.parameters:
+        estimate = result.parameters[name]
         unit = problem.time_unit if name in problem.time_parameters else ""
         meaning = meanings.get(name.rpartition(".")[2].rstrip("0123456789"), "")
         rows.append(
@@ -68,7 +77,7 @@ def headline_rows(result: "Fit") -> list[list[str]]:
         ["Fit", f"RMSE {result.rmse:.4g}, R² {result.r_squared:.4f}, {state}"],
     ]
     if result.mean_residence_time is not None:
-        rows.append(["Mean residence time", in_a_line(result.mean_residence_time, problem.time_unit)])
+        rows.append([_MEAN, in_a_line(result.mean_residence_time, problem.time_unit)])
     if (recovery := result.recovery) is not None:
         rows.append(
             [
@@ -87,14 +96,16 @@ def note_lines(result: "Fit") -> list[str]:
     return lines if len(lines) <= 12 else [*lines[:10], f"and {len(lines) - 10} more, listed in the JSON"]
 
 
-def fit_text(result: "Fit", warnings: bool = True, tables: Iterable[str] = ()) -> str:
-    headline = (
-        textwrap.fill(
-            text, WIDTH, initial_indent=f"{name:<21}", subsequent_indent=" " * 21, break_on_hyphens=False
-        )
-        for name, text in headline_rows(result)
+def _labelled(rows: list[list[str]]) -> str:
+    indent = {"subsequent_indent": " " * 21, "break_on_hyphens": False}
+    return "\n".join(
+        textwrap.fill(text, WIDTH, initial_indent=f"{name:<21}", **indent) for name, text in rows
     )
-    parts = ["\n".join(headline), table(parameter_rows(result), right=[1]), *tables]
+
+
+def fit_text(result: "Fit", warnings: bool = True, tables: Iterable[str] = (), with_mean: bool = True) -> str:
+    rows = [row for row in headline_rows(result) if with_mean or row[0] != _MEAN]
+    parts = [_labelled(rows), table(parameter_rows(result), right=[1]), *tables]
     parts += section("Notes in the file", note_lines(result)) + section(
         "What was assumed or done", result.steps
     )
@@ -128,10 +139,27 @@ def ranking_verdict(ranking: "Ranking") -> str:
     )
 
 
+def mean_rows(ranking: "Ranking") -> list[list[str]]:
+    """The mean of all models, and beside it that of none."""
+    from rtdjax.fitting.model_free import model_free
+
+    mean, unit = ranking.mean_residence_time, problem_of(ranking.best).time_unit
+    rows = [[_MEAN, f"{in_a_line(mean, unit)}, allowing for doubt about the model"]]
+    if (free := model_free(ranking.best, mean)) is not None:
+        rows.append(
+            [
+                "From the curve alone",
+                f"{number(free.mean)} {unit}".rstrip() + f". {free.reason}" * bool(free.reason),
+            ]
+        )
+    return rows
+
+
 def ranking_text(ranking: "Ranking", warnings: bool = True, tables: Iterable[str] = ()) -> str:
     heading = f"Models, best first, by their fit and their size. {ranking_verdict(ranking)}"
+    best = fit_text(ranking.best, warnings, tables, with_mean=False)
     return "\n\n".join(
-        [heading, table(ranking_rows(ranking), right=[2, 3, 4]), fit_text(ranking.best, warnings, tables)]
+        [_labelled(mean_rows(ranking)), heading, table(ranking_rows(ranking), right=[2, 3, 4]), best]
     )
 
 

@@ -67,8 +67,13 @@ class Settings:
             check_whole(name, getattr(self, name), least)
 
 
-def search(polisher: Polisher, settings: Settings, progress: Progress | None = None) -> Optimum | None:
-    """Rounds go on until the residuals are mere noise, or further rounds find nothing better."""
+def search(
+    polisher: Polisher, settings: Settings, progress: Progress | None = None, briefly: bool = False
+) -> Optimum | None:
+    """Rounds go on until the residuals are mere noise, or further rounds find nothing better.
+
+    A search that only needs a good fit, and not the very best, may go `briefly`.
+    """
     tell = progress or (lambda done, doing: None)
     problem, rng = polisher.problem, np.random.default_rng(settings.seed)
     is_global = settings.search != "none" and bool(polisher.free.any())
@@ -103,7 +108,9 @@ def search(polisher: Polisher, settings: Settings, progress: Progress | None = N
         pattern = _pattern_left(problem, optimum)
         is_noise = pattern < (WHITE if len(problem.rows) < _DEAR_READINGS else _WHITE_WHEN_DEAR)
         patience = np.clip(polisher.free.sum() - 2, 1, 3)
-        if pattern < _NEARLY_WHITE:  # a finer look costs a compilation, and next to nothing is left
+        if (
+            briefly or pattern < _NEARLY_WHITE
+        ):  # a finer look costs a compilation, and next to nothing is left
             work, patience = _LATER, 1
         if (is_noise and number + 1 >= settings.effort) or fruitless >= settings.effort * patience:
             break

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from rtdjax.models.base import Model, forward_kernel, has_few_paths, paths_of
 from rtdjax.models.elements import Delay, Tank, Tanks
+from rtdjax.models.networks import Parallel
 from rtdjax.models.parameters import slots, values_of
 from rtdjax.models.paths import closed_form, lag_behind
 from rtdjax.numerics.arrays import STATIC, AnyArray, as_float, light_module
@@ -86,7 +87,7 @@ class ModelNetwork(Network):
         if not self.has_few_paths:
             return Network.responses(self, values, direction, blocks, order, derivatives)
         # With few paths, second derivatives are so cheap that one program serves all needs.
-        if np.any(_closed_paths(self, order)):
+        if np.all(_closed_paths(self, order)):
             return Network.responses(self, values, direction, blocks, order, 2)
         # The inversion is most of the work of compiling, and is the same for every model.
         longest, found = np.float64(max(lags.max() for lags in blocks)), []
@@ -102,7 +103,9 @@ class ModelNetwork(Network):
 def network_of(model: Model, shared: bool = True) -> ModelNetwork:
     """If `shared`, stirred tanks get a dead time of zero, and so need no programs of their own."""
     places = np.arange(len(slots(model)))
-    if shared and type(model) in (Tank, Tanks):
+    if shared and all(
+        type(part) in (Tank, Tanks) for part in (model.branches if isinstance(model, Parallel) else [model])
+    ):
         model, places = Delay(as_float(0.0)) >> model, np.append(-1, places)
     leaves, structure = jax.tree.flatten(model)
     own = {slot.leaf for slot in slots(model)}

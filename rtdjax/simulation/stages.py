@@ -17,8 +17,8 @@ from rtdjax.numerics.arrays import STATIC, AnyArray, light_module, pad
 from rtdjax.numerics.program import program
 from rtdjax.simulation.network import Network, Vector, linearised, network_of, vector_of
 
-# The parameters of a chest. Smaller models are padded to this width, and so share their programs.
-WIDTH = 5
+# The parameters of two paths after a delay. Smaller models are padded to it, and share their programs.
+WIDTH = 6
 # The nodes of the coarsest screen.
 NODE_BLOCK = 257
 # Most records fit into one block, and yet a closed form takes only a fraction of a millisecond on it.

@@ -1,14 +1,19 @@
 """F(t) of a model as a table that is fine wherever the curve bends or jumps."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from rtdjax.models.base import Model
 from rtdjax.models.parameters import require_values
-from rtdjax.numerics.inlet import STEP
+from rtdjax.numerics.inlet import RAMP, STEP
 from rtdjax.simulation.network import network_of, vector_of
 from rtdjax.simulation.stages import kernel_with_slopes, mean_of
+
+_AROUND = np.array([1 - 1e-4, 1 + 1e-4])
+# A response that changes by this much between those two times may jump there.
+_JUMP = 1e-3
 
 
 class StepTable(NamedTuple):
@@ -49,3 +54,23 @@ def step_table(model: Model, tolerance: float = 1e-8) -> StepTable:
         if not (cells := np.column_stack([first, first + 1]).ravel()).size:
             break
     return StepTable(ages, np.clip(left, 0, 1))
+
+
+def crossing_slopes(
+    model: Model, response: Callable[[np.ndarray], np.ndarray], times: np.ndarray, duration: float = np.inf
+) -> np.ndarray:
+    """For each parameter, how the moments move at which the `response` to a pulse crosses its level there."""
+    network, values, ends = network_of(model), vector_of(model), np.outer(times, _AROUND)
+    changes = np.diff(response(ends))[:, 0]
+
+    def slopes_at(lags: np.ndarray, order: int) -> np.ndarray:
+        both = np.append(lags, np.maximum(lags - duration, -1))
+        return -np.diff(
+            kernel_with_slopes(network, values, both, order)[1].reshape(-1, 2, *lags.shape), axis=1
+        )[:, 0]
+
+    if np.all(np.abs(changes) < _JUMP):
+        areas = slopes_at(times, STEP) * np.diff(ends)[:, 0]
+    else:  # the integral of the response has a slope even where the response jumps
+        areas = np.diff(slopes_at(ends, RAMP))[..., 0]
+    return -areas.T / np.where(changes != 0, changes, np.inf)[:, None]

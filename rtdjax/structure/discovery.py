@@ -51,6 +51,7 @@ class Discovery(Ranking):
         return strict(
             {
                 "format": FORMAT,
+                "mean_residence_time": self.mean_residence_time,
                 "candidates": candidates,
                 "trade": trade,
                 "tried": self.tried,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rtdjax.batches.cluster import run_tasks
-from rtdjax.fitting.ranking import criterion, usable_readings
+from rtdjax.fitting.scores import criterion
 from rtdjax.numerics.inlet import SPIKE
 from rtdjax.search.rounds import Progress
 from rtdjax.structure.network_fits import NetworkFits, Trial
@@ -17,6 +17,8 @@ from rtdjax.structure.shapes import Shape, has_unmixed_path, is_needed, networks
 
 # There are about four times as many networks for each further parameter, and so many more ways to fit noise.
 CHOICE_PENALTY = 2 * np.log(4)
+# However correlated its readings, a curve has room for a few parameters.
+_FEWEST_INDEPENDENT = 20
 _BEAM = 3
 _MOST_VARIATIONS = 100
 _SECOND_LOOKS = 12
@@ -114,7 +116,7 @@ class Exploration:
         closest = min(self.ranked(), key=lambda trial: trial.misfit, default=None)
         if closest is not None and closest.shape.size == size:
             independent, explained = self.fits.noise_left(closest)
-            self.independent = usable_readings(independent, len(self.fits.empty.time))
+            self.independent = max(independent, min(len(self.fits.empty.time), _FEWEST_INDEPENDENT))
             if explained:  # only an addition to the best could still stand out of the noise
                 self.exhaustive = min(self.exhaustive, max(size, 3))
 

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from rtdjax.data.signals import usual_spacing
+from rtdjax.data.signals import lag_one_of, usual_spacing
 from rtdjax.errors import shorten
-from rtdjax.problems.problem import FLAT_COST, Problem, Series
+from rtdjax.problems.problem import Problem, Series
 from rtdjax.problems.space import Unknown
+from rtdjax.problems.tracer_problem import TracerProblem
 from rtdjax.uncertainty.assessment import Assessment
 from rtdjax.uncertainty.estimates import Estimate
 from rtdjax.uncertainty.noise import Noise
+from rtdjax.uncertainty.noise_estimation import FEWEST_READINGS
 
 # A parameter is practically undetermined if its error exceeds this share of its value, or of its range.
 _WEAK_SIZE, _WEAK_RANGE = 0.5, 0.2
@@ -16,6 +18,12 @@ _WEAK_SIZE, _WEAK_RANGE = 0.5, 0.2
 _LOCKED = 0.98
 # Residuals below this share of the signal's range are too small to have a pattern that matters.
 _SLIGHT = 1e-3
+# A pattern with this share of the variation is worth a warning by itself.
+_GROSS, _GROSS_FOR_TRACER = 1e-3, 0.03
+# Among fewer readings, one may hold half of the misfit by chance.
+_ENOUGH_FOR_WILD = 40
+# Residuals are uneven if one of so many parts of the record has this many times the usual misfit.
+_PARTS, _UNEVEN = 8, 3
 
 
 def listed(names: list[str]) -> str:
@@ -23,6 +31,7 @@ def listed(names: list[str]) -> str:
 
 
 def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
+    """The gravest first: what voids the fit, what is wrong with model or record, and single parameters."""
     findings, estimates = assessment.findings, assessment.estimates
     unknowns, said = {u.name: u for u in problem.unknowns}, []
     if not assessment.optimum.converged:
@@ -35,7 +44,9 @@ def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
             *said,
             "The model explains no more of the outlet than it would of pure noise, so its parameters are "
             "undetermined. Check the columns, the kind of test (--input), the start and any fixed values.",
+            *problem.warnings,
         ]
+    said += [*_misfit_sentences(problem, assessment), *problem.warnings]
     idle = {name for names in findings.idle.values() for name in names}
     for name, side in findings.on_bound.items():
         if name not in idle:
@@ -62,25 +73,46 @@ def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
             f"A rival optimum fits equally well: {values}. The intervals were widened to include it. "
             "Bound a parameter to rule one out, or repeat the test with a richer inlet."
         )
-    said += _weakly_determined(problem, assessment)
+    return said + _weakly_determined(problem, assessment)
+
+
+def _misfit_sentences(problem: Problem, assessment: Assessment) -> list[str]:
+    residuals, said = assessment.optimum.curvature.residuals, []
+    # A flow model on one record is also checked against a flexible one, which finds lesser misfits.
+    gross = _GROSS_FOR_TRACER if isinstance(problem, TracerProblem) else _GROSS
     for series, noise in zip(problem.series, assessment.errors.noise, strict=True):
-        if _is_systematic(series, noise, assessment.optimum.curvature.residuals[series.rows]):
-            where = f" of {series.name}" if len(problem.series) > 1 else ""
+        own, where = residuals[series.rows], f" of {series.name}" * (len(problem.series) > 1)
+        share, worst = own @ own / problem.spread, int(np.argmax(np.abs(own)))
+        if len(own) >= _ENOUGH_FOR_WILD and own[worst] ** 2 > own @ own / 2 and share > _GROSS:
             said.append(
-                f"The residuals{where} follow a pattern of their own (lag-one correlation "
-                f"{noise.lag_one:.2f}), so the model's structure is probably wrong, or the baseline drifts. "
-                "See the plot; try another model."
+                f"One reading{where}, at {series.time[worst]:.6g}, makes up most of the misfit, and pulls "
+                "the estimates towards it. Check it and the start, or give --loss huber."
             )
-        elif (
-            not noise.is_correlated
-            and assessment.optimum.best.cost > 1e-8 * FLAT_COST
-            and problem.lag_of_echo(assessment.optimum.curvature.residuals) is not None
-        ):
+        elif share * (1 - noise.white_share) > gross and _is_systematic(series, noise, own):
             said.append(
-                "The residuals recur after each change of the inlet, so the model's structure is probably "
-                "wrong: it misses a path, such as a bypass. Try another model, or rtdjax discover."
+                f"The model's structure is probably wrong: it misses {share:.1%} of the variation{where}, in "
+                "waves of their own, so its parameters describe the system only roughly. See the plot, and "
+                f"try {'rtdjax discover' if isinstance(problem, TracerProblem) else 'another model'}."
+            )
+        elif not noise.is_correlated and share > 1e-8 and problem.lag_of_echo(residuals) is not None:
+            said.append(
+                "The model's structure is probably wrong: the residuals recur after each change of the "
+                "inlet, so it misses a path, such as a bypass. Try rtdjax discover."
             )
     return said
+
+
+def looks_like_misfit(problem: Problem, assessment: Assessment) -> bool:
+    """Of the first series. Noise is everywhere alike, and a short record cannot tell."""
+    series, errors = problem.series[0], assessment.errors
+    residuals = assessment.optimum.curvature.residuals[series.rows]
+    if np.std(residuals / series.root_weights) < _SLIGHT * np.ptp(series.values):
+        return False
+    if len(residuals) < FEWEST_READINGS:
+        return lag_one_of(residuals) > 0
+    parts = [np.mean(part**2) for part in np.array_split(residuals, _PARTS)]
+    is_uneven = errors.noise[0].is_correlated and max(parts) > _UNEVEN * np.median(parts)
+    return bool(is_uneven) or _is_systematic(series, errors.noise[0], residuals)
 
 
 def _bound_sentence(u: Unknown, value: float, side: str) -> str:

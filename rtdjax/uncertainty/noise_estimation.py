@@ -17,7 +17,7 @@ from rtdjax.uncertainty.noise import Noise, NoiseCovariance
 _LENGTH, _WHITE, _POWER, _FLOOR, _SMOOTHING = range(5)
 _PLAIN = np.array([-np.inf, -np.inf, 0.0, 0.0, -np.inf])
 _LOWEST, _HIGHEST = np.array([-1.5, -14, -2, -7, -1.5]), np.array([np.inf, 7, 2.5, 2, 5])
-_FEWEST_READINGS = 20
+FEWEST_READINGS = 20
 # Twice the log-likelihood that each extension must gain, so that simpler noise is seldom given it.
 _CORRELATED, _PARTLY_WHITE, _BOTH_AT_ONCE, _SMOOTH, _LEVEL_DEPENDENT = 4, 3, 8, 7, 9
 # Newton's method: its finite difference, its longest step, the multiples of a step that it tries, and
@@ -72,7 +72,7 @@ class NoiseEstimator:
 
     def detect(self, wanted: np.ndarray) -> None:
         series, points, active = self._series, self._points, self._active
-        wanted = wanted & (self._count >= _FEWEST_READINGS) & (series.gap > 0)
+        wanted = wanted & (self._count >= FEWEST_READINGS) & (series.gap > 0)
         correlated = wanted & self._looks_correlated(series.values)
         lengths = np.linspace(_LOWEST[_LENGTH], self._highest[:, _LENGTH], 7)
         self._extend(correlated, [_LENGTH], zip(lengths), _CORRELATED)

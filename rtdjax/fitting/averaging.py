@@ -1,0 +1,119 @@
+"""Figures that allow for the doubt about the structure: from all models that fit, and a hidden tail."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rtdjax.fitting.result import Fit, problem_of, propagate, solution_of
+from rtdjax.problems.tracer_problem import TracerProblem
+from rtdjax.simulation.stages import means_with_slopes
+from rtdjax.simulation.tabulation import StepTable, crossing_slopes, step_table
+from rtdjax.uncertainty.estimates import Estimate
+from rtdjax.uncertainty.hidden_tail import HiddenTail, hidden_tail
+
+SHARES = {"t10": 0.1, "t50": 0.5, "t90": 0.9}
+# A model with less of the evidence moves no end of an interval.
+_LEAST_WEIGHT = 0.005
+# The half-width of a normal 95 % interval, in standard errors.
+_NORMAL_95 = 1.96
+
+
+class _Figure(NamedTuple):
+    """A value, its slopes by the model's parameters, and its change for each share that is held back."""
+
+    value: float
+    slopes: np.ndarray
+    by_tail: float
+
+    def over(self, other: "_Figure") -> "_Figure":
+        ratio = self.value / other.value if other.value else np.inf
+        with np.errstate(all="ignore"):
+            changes = [
+                np.divide(a - ratio * b, other.value) for a, b in zip(self[1:], other[1:], strict=True)
+            ]
+        return _Figure(ratio, *changes)  # type: ignore
+
+
+def averaged(
+    fits: Sequence[Fit], weights: Sequence[float], nominal: float | None = None
+) -> dict[str, Estimate]:
+    """The mean, t10, t50, t90 and both indices. `nominal` is the vessel's volume over the flow."""
+    kept = [(one, weight) for one, weight in zip(fits, weights, strict=True) if weight >= _LEAST_WEIGHT]
+    each, shares = [_with_and_without_tail(one, nominal) for one, _ in kept], np.array([w for _, w in kept])
+    found = {}
+    for name in each[0]:
+        plain, tailed = (_mixture([own[name][side] for own in each], shares) for side in (0, 1))
+        low, high = min(plain.low, tailed.low), max(plain.high, tailed.high)
+        found[name] = Estimate(plain.value, (high - low) / (2 * _NORMAL_95), max(low, 0.0), high, plain.fixed)
+        if not np.isfinite(high):
+            found[name] = plain
+    return found
+
+
+def _with_and_without_tail(result: Fit, nominal: float | None) -> dict[str, tuple[Estimate, Estimate]]:
+    problem, table = problem_of(result), step_table(model := result.model, 1e-6)
+    assert isinstance(problem, TracerProblem)
+    names, times = problem.model_names, np.array([table.quantile(share) for share in SHARES.values()])
+    tail = None
+    if result.data is not None:
+        tail = hidden_tail(problem, solution_of(result, "Tails").assessment, times[-1] - times[0])
+    lag = 0.0 if tail is None else tail.lag
+    means, slopes = means_with_slopes(problem.network, np.array([[result.values[name] for name in names]]))
+    figures = {"mean": _Figure(float(means[0]), slopes[0], lag)}
+    for name, time, own in zip(SHARES, times, crossing_slopes(model, table, times), strict=True):
+        figures[name] = _Figure(float(time), own, _delay_by_tail(table, time, lag))
+    vessel = figures["mean"] if nominal is None else _Figure(nominal, 0 * slopes[0], 0.0)
+    figures["morrill_index"] = figures["t90"].over(figures["t10"])
+    figures["baffling_index"] = figures["t10"].over(vessel)
+
+    def both(figure: _Figure) -> tuple[Estimate, Estimate]:
+        gradient = dict(zip(names, figure.slopes, strict=True))
+        plain = propagate(result, figure.value, gradient, low=0.0)
+        return plain, plain if tail is None else _shifted(plain, gradient, figure.by_tail, tail)
+
+    return {name: both(figure) for name, figure in figures.items()}
+
+
+def _delay_by_tail(table: StepTable, time: float, lag: float) -> float:
+    """How much later a quantile comes for each share that is held back by `lag` on average."""
+    held = table(time + lag * np.log((np.arange(200) + 0.5) / 200)).mean()
+    density = np.diff(table(time * np.array([0.99, 1.01])))[0] / (0.02 * time + 1e-300)
+    return float((table(np.array(time)) - held) / density) if density > 0 else 0.0
+
+
+def _shifted(plain: Estimate, gradient: dict[str, float], direct: float, tail: HiddenTail) -> Estimate:
+    if plain.fixed or not np.isfinite(plain.stderr):
+        return plain
+    slope = direct + sum(own * tail.trade.get(name, 0.0) for name, own in gradient.items())
+    reach = np.hypot(plain.high - plain.value, _NORMAL_95 * slope * tail.stderr)
+    value = plain.value + slope * tail.share
+    return Estimate(value, reach / _NORMAL_95, value - reach, value + reach)
+
+
+def _mixture(estimates: list[Estimate], weights: np.ndarray) -> Estimate:
+    """The median and the central 95 %. What is undetermined in most of the evidence stays so."""
+    known = np.array([np.isfinite(one.stderr) for one in estimates])
+    if weights[known].sum() < weights.sum() / 2 or len(estimates) == 1:
+        return estimates[0] if len(estimates) == 1 else Estimate(estimates[0].value, np.inf, -np.inf, np.inf)
+    values, _, _, highs, fixed = np.array(estimates, dtype=float)[known].T
+    if fixed.all() and np.ptp(values) <= 1e-12 * values.max():
+        return estimates[int(known.argmax())]
+    scales, weights = (highs - values) / _NORMAL_95 + 1e-12 * np.abs(values) + 1e-300, weights[known]
+
+    def below(value: float) -> float:
+        return float(
+            weights @ [math.erfc(z / math.sqrt(2)) / 2 for z in (values - value) / scales] / weights.sum()
+        )
+
+    ends = (values - 3 * scales).min(), (values + 3 * scales).max()
+    low, middle, high = (_solved(below, share, *ends) for share in (0.025, 0.5, 0.975))
+    return Estimate(middle, (high - low) / (2 * _NORMAL_95), low, high)
+
+
+def _solved(rising: Callable[[float], float], target: float, low: float, high: float) -> float:
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if rising(middle) < target else (low, middle)
+    return float(high)

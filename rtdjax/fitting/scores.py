@@ -1,0 +1,38 @@
+"""How well each of several fits of one record does, for its size."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rtdjax.fitting.result import Fit, problem_of, solution_of
+
+# Smooth misfit is worth few independent readings, but it is no noise. With fewer than this, a model with
+# half as much misfit again could win by being small.
+_FEWEST_INDEPENDENT = 60
+
+
+def criterion(misfit_share: Any, parameters: Any, independent: float, extra: float = 0.0) -> Any:
+    """Schwarz's criterion on the number of independent readings that correlated ones amount to.
+
+    `misfit_share` is 1 - R². Fits closer than a part in a million count as equally good.
+    `extra` is a further penalty for each parameter.
+    """
+    spare = np.maximum(independent - parameters - 1, 1)
+    penalty = parameters * (np.log(independent) + extra) + 2 * parameters * (parameters + 1) / spare
+    return independent * np.log(np.maximum(misfit_share, 1e-12)) + penalty
+
+
+def scores_of(fits: Sequence[Fit], extra: float = 0.0, independent: float | None = None) -> np.ndarray:
+    """Lower is better. The noise is judged from the closest fit, whose residuals hold the least misfit."""
+    closest = min(fits, key=lambda one: one.sum_of_squares / one.n_samples)
+    rows, spread = closest.n_samples, problem_of(closest).spread
+    independent = independent or max(closest.effective_samples, min(rows, _FEWEST_INDEPENDENT))
+    shares = np.array([_mean_square(one, rows) * rows / spread for one in fits])
+    return criterion(shares, np.array([len(one.free_parameters) for one in fits]), independent, extra)
+
+
+def _mean_square(result: Fit, rows: int) -> float:
+    """Over the last so many readings, since an unsteady start may have cost some fits their first."""
+    residuals = solution_of(result, "Rankings").assessment.optimum.curvature.residuals
+    return float(np.mean(residuals[problem_of(result).rows][-rows:] ** 2))
