@@ -57,7 +57,7 @@ def _bands(source: Any, values: Any, slopes: Any) -> Any:
 
 @small_program
 def _figures_with_slopes(
-    network: ModelNetwork, values: Array, times: Array, slopes: Array, volume: Array, flow: Array
+    network: ModelNetwork, values: Array, times: Array, slopes: Array, volume: Array, flow: Array | None
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     def figures(own: Array) -> tuple[dict[str, Array], ...]:
         return (_figures(network.model(own), times + slopes @ (own - values), volume, flow),) * 2
@@ -65,11 +65,13 @@ def _figures_with_slopes(
     return jax.jacfwd(figures, has_aux=True)(values)[::-1]
 
 
-def _figures(model: Model, times: Array, volume: Array, flow: Array) -> dict[str, Array]:
+def _figures(model: Model, times: Array, volume: Array, flow: Array | None) -> dict[str, Array]:
     (mean, variance), (t10, t50, t90) = cumulants(model, 2), times
-    nominal = jnp.where(volume > 0, volume / flow, mean)
+    nominal = mean if flow is None else jnp.where(volume > 0, volume / flow, mean)
     found = {"mean": mean, "variance": variance, "t10": t10, "t50": t50, "t90": t90}
     found |= {"morrill_index": t90 / t10, "baffling_index": t10 / nominal}
+    if flow is None:
+        return found
     for number, part in enumerate(compartments(model)):
         name = "mixed_volume" if isinstance(part.element, Tank | Tanks) else "dispersed_volume"
         if isinstance(part.element, Delay):
@@ -121,7 +123,7 @@ def indices(model: Any, *, volume: float | None = None, flow: float | None = Non
             )
         return found
     (volume, flow), known = _vessel(model, volume, flow), known_model(model)
-    table, vessel = step_table(known), (np.float64(volume or 0), np.float64(flow or 1))
+    table, vessel = step_table(known), (np.float64(volume or 0), np.float64(flow) if flow else None)
     times = np.array([table.quantile(share) for share in SHARES.values()])
     slopes = crossing_slopes(known, table, times)
     network = network_of(known, shared=False)

@@ -15,7 +15,7 @@ from rtdjax.uncertainty.hidden_tail import HiddenTail, hidden_tail
 
 SHARES = {"t10": 0.1, "t50": 0.5, "t90": 0.9}
 # A model with less of the evidence moves no end of an interval.
-_LEAST_WEIGHT = 0.005
+_LEAST_WEIGHT = 0.02
 # The half-width of a normal 95 % interval, in standard errors.
 _NORMAL_95 = 1.96
 

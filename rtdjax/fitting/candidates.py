@@ -24,17 +24,18 @@ class Contender(NamedTuple):
     model: Model
     bounds: dict[str, tuple[float | None, float | None]] = {}  # noqa: RUF012
     order: tuple[tuple[str, str], ...] = ()
-    is_flexible: bool = False
+    briefly: bool = False
 
 
 def usual_models(record: Record, options: dict[str, Any]) -> list[Contender]:
     """Those that the kind of test and the number of readings can support."""
-    names = ["tanks", "delay >> tank", "delay >> tanks", "dispersion_fixed_inlet"]
+    names = ["tank", "tanks", "delay >> tank", "delay >> tanks", "dispersion_fixed_inlet"]
     if settle_test(record)[0].hold != "linear":  # between two probes, the ends of the vessel play no part
         names += ["dispersion_closed_closed", "dispersion_open_open"]
     names += ["laminar"] * (options.get("engine", "auto") == "auto") + ["two_region", "chest"]
-    named = [Contender(model) for model in map(as_model, names) if _has_room(record, model)]
-    return [Contender(as_model("tank")), *named, *flexible_models(record, options.get("reference_flow"))]
+    simplest, *others = (Contender(as_model(name), briefly=True) for name in names)
+    others = [one for one in others if _has_room(record, one.model)]
+    return [simplest, *others, *flexible_models(record, options.get("reference_flow"))]
 
 
 def flexible_models(record: Record, reference_flow: float | None) -> list[Contender]:

@@ -128,7 +128,7 @@ def fit_contender(contender: Contender, record: Any, arguments: Mapping[str, Any
     if not (fix.keys() | bounds.keys()) - _LINEAR and not order:
         bounds, order = contender.bounds | bounds, list(contender.order)
     own = {**arguments, "fix": fix, "bounds": bounds, "order": order, "progress": None}
-    return _fit_as_given(contender.model, record, own, contender.is_flexible)
+    return _fit_as_given(contender.model, record, own, contender.briefly)
 
 
 def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly: bool = False) -> Fit:

@@ -15,7 +15,7 @@ from rtdjax.errors import InputError
 from rtdjax.models.base import LogElement
 from rtdjax.models.parameters import parameter
 from rtdjax.numerics.arrays import is_traced
-from rtdjax.numerics.complex_math import complex_exp, complex_sqrt, reciprocal
+from rtdjax.numerics.complex_math import complex_exp, complex_log, complex_sqrt, reciprocal
 
 
 class AbstractDispersion(LogElement, in_vocabulary=False):
@@ -42,7 +42,7 @@ class AbstractDispersion(LogElement, in_vocabulary=False):
 
     def _log_mixing(self, s: Array) -> Array:
         exponent, boundaries = self._factors(s)
-        return exponent + jnp.log(boundaries)
+        return exponent if isinstance(boundaries, float) else exponent + complex_log(boundaries)
 
     def _unbounded_density(self, time: Array, power: float) -> Array:
         arrived = time > 1e-30 * self.tau

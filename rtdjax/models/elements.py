@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 from rtdjax.models.base import Element, LogElement
 from rtdjax.models.parameters import parameter
 from rtdjax.models.paths import Onward, Path, Visits
-from rtdjax.numerics.complex_math import complex_exp, reciprocal
+from rtdjax.numerics.complex_math import complex_exp, complex_log, complex_log1p, reciprocal
 
 
 class Delay(LogElement):
@@ -55,7 +55,7 @@ class Tank(Element):
         return left if order == 1 else elapsed - self.tau * left
 
     def _log_mixing(self, s: Array) -> Array:
-        return -jnp.log1p(self.tau * s)
+        return -complex_log1p(self.tau * s)
 
     def _only_tanks(self) -> bool:
         return True
@@ -68,7 +68,7 @@ class Tanks(LogElement):
     n: Float[Array, ""] = parameter("positive", bounds=(0.2, 2e4))
 
     def _log_mixing(self, s: Array) -> Array:
-        return -self.n * jnp.log1p(self.tau * s / self.n)
+        return -self.n * complex_log1p(self.tau / self.n * s)
 
     def closed_form(self, time: Array, order: int) -> Array | None:
         if order > 0:
@@ -93,7 +93,7 @@ class Laminar(LogElement):
         return value if jnp.iscomplexobj(s) else value.real
 
     def _log_mixing(self, s: Array) -> Array:
-        return jnp.log(_blend_of_tanks(s * self.tau / 2))
+        return complex_log(_blend_of_tanks(s * (self.tau / 2)))
 
     def closed_form(self, time: Array, order: int) -> Array:
         elapsed = jnp.where(time >= 0, time, 0)

@@ -9,6 +9,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, Inexact
 
+from rtdjax.numerics.complex_math import complex_log
+
 T = TypeVar("T")
 # Known on the host, or traced or kept on the device.
 AnyArray = Array | np.ndarray
@@ -41,7 +43,8 @@ def as_float(value: Any) -> Float[Array, "..."]:
 def safe_log(value: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """A logarithm whose value and derivatives stay finite where the argument has underflowed."""
     smallest = 1e-150
-    return jnp.log(jnp.where(jnp.abs(value) < smallest, smallest, value))
+    value = jnp.where(jnp.abs(value.real) + jnp.abs(value.imag) < smallest, smallest, value)
+    return complex_log(value) if jnp.iscomplexobj(value) else jnp.log(value)
 
 
 def padded_size(size: int) -> int:

@@ -63,3 +63,25 @@ def complex_sqrt(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
 def _sqrt_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = complex_sqrt(*primals)
     return value, reciprocal(2 * value) * tangents[0]
+
+
+@jax.custom_jvp
+def complex_log(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """XLA's own logarithms guard against overflow at such length that they take long to compile."""
+    return jax.lax.complex(jnp.log(z.real**2 + z.imag**2) / 2, jnp.arctan2(z.imag, z.real))
+
+
+@complex_log.defjvp
+def _log_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return complex_log(*primals), reciprocal(*primals) * tangents[0]
+
+
+@jax.custom_jvp
+def complex_log1p(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    size = jnp.log1p(z.real * (2 + z.real) + z.imag**2) / 2
+    return jax.lax.complex(size, jnp.arctan2(z.imag, 1 + z.real))
+
+
+@complex_log1p.defjvp
+def _log1p_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return complex_log1p(*primals), reciprocal(1 + primals[0]) * tangents[0]

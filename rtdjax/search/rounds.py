@@ -49,6 +49,7 @@ class _Round:
 # the best; if it is, polishing takes it on.
 _FIRST = _Round(Look.FIRST, populations=1, rough_steps=14, cost_ratio=1.3, finalists=2, exact_steps=20)
 _LATER = _Round(Look.COARSE, populations=2, rough_steps=20, cost_ratio=3.0, finalists=3, exact_steps=None)
+_BRIEF = dataclasses.replace(_FIRST, look=Look.COARSE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,9 +109,9 @@ def search(
         pattern = _pattern_left(problem, optimum)
         is_noise = pattern < (WHITE if len(problem.rows) < _DEAR_READINGS else _WHITE_WHEN_DEAR)
         patience = np.clip(polisher.free.sum() - 2, 1, 3)
-        if (
-            briefly or pattern < _NEARLY_WHITE
-        ):  # a finer look costs a compilation, and next to nothing is left
+        if briefly:
+            work, patience = _BRIEF, int(not _is_simple(problem) or settings.effort > 1)
+        elif pattern < _NEARLY_WHITE:  # a finer look costs a compilation, and next to nothing is left
             work, patience = _LATER, 1
         if (is_noise and number + 1 >= settings.effort) or fruitless >= settings.effort * patience:
             break

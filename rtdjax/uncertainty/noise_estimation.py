@@ -23,6 +23,8 @@ _CORRELATED, _PARTLY_WHITE, _BOTH_AT_ONCE, _SMOOTH, _LEVEL_DEPENDENT = 4, 3, 8, 
 # Newton's method: its finite difference, its longest step, the multiples of a step that it tries, and
 # the gain at which it stops.
 _NUDGE, _LONGEST_STEP, _STRIDES, _SETTLED = 0.02, 2.0, np.array([2.0, 1.0, 0.25]), 0.05
+# Or a gain of this share of all so far: that much pattern is misfit, which no noise model describes exactly.
+_SETTLED_SHARE = 1e-3
 _MOST_STEPS = 20
 # The parameters absorb some of the noise, so it may exceed the residuals, but by no more than this factor.
 # Otherwise smooth misfit passes for a small part of an enormous, slow wave.
@@ -65,7 +67,7 @@ class NoiseEstimator:
         squares = np.sum(residuals.values**2, axis=1)
         self._deviations = np.sqrt(squares / self._freedom)
         self._most_variance = (_MOST_HIDDEN * self._deviations) ** 2
-        self._scores = np.full(len(longest), np.nan)
+        self._scores, self._white_scores = np.full((2, len(longest)), np.nan)
         self._lag_one = np.sum(residuals.values[:, 1:] * residuals.values[:, :-1], axis=1) / (
             squares + 1e-300
         )
@@ -168,6 +170,7 @@ class NoiseEstimator:
             return
         unscored = np.flatnonzero(wanted & np.isnan(self._scores))
         self._scores[unscored] = self._score(unscored, self._points[unscored, None])[0, :, 0]
+        self._white_scores[unscored] = self._scores[unscored]
         values = np.array([np.broadcast_arrays(wanted, *start)[1:] for start in starts]).transpose(2, 0, 1)
         extended = self._active | np.isin(np.arange(len(_PLAIN)), added)
         for varied in np.unique(extended[wanted], axis=0):
@@ -190,7 +193,11 @@ class NoiseEstimator:
             gains = best[0, going] - found[0][chosen]
             better = going[gains > 0]
             points[better], best[:, better] = trials[chosen][gains > 0], found[:, *chosen][:, gains > 0]
-            if not (going := going[gains > _SETTLED]).size:
+            if not (
+                going := going[
+                    gains > _SETTLED + _SETTLED_SHARE * (self._white_scores[rows[going]] - best[0, going])
+                ]
+            ).size:
                 break
             slope, hessian = self._derivatives(rows[going], points[going], varied)
             here, highest = points[going][:, varied], self._highest[rows[going]][:, varied]
