@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from rtdjax.errors import InputError, check_positive
-from rtdjax.fitting.averaging import SHARES, averaged
+from rtdjax.fitting.averaging import averaged
 from rtdjax.fitting.ranking import Ranking
 from rtdjax.fitting.result import Fit, band_of, problem_of
-from rtdjax.models.base import Model, cumulants, dead_time
+from rtdjax.models.base import dead_time
 from rtdjax.models.chests import AbstractChest
 from rtdjax.models.compartments import compartments
 from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.expression import known_model
 from rtdjax.numerics.inlet import STEP
 from rtdjax.numerics.program import program, small_program
+from rtdjax.simulation.figures import Figure, times_of, variance_of, with_indices
 from rtdjax.simulation.network import ModelNetwork, network_of, vector_of
 from rtdjax.simulation.stages import mean_of, transfer_with_slopes
 from rtdjax.simulation.tabulation import crossing_slopes, step_table
@@ -56,30 +57,21 @@ def _bands(source: Any, values: Any, slopes: Any) -> Any:
 
 
 @small_program
-def _figures_with_slopes(
-    network: ModelNetwork, values: Array, times: Array, slopes: Array, volume: Array, flow: Array | None
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    def figures(own: Array) -> tuple[dict[str, Array], ...]:
-        return (_figures(network.model(own), times + slopes @ (own - values), volume, flow),) * 2
+def _zones_with_slopes(network: ModelNetwork, values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The volumes of each kind of zone, over the flow."""
 
-    return jax.jacfwd(figures, has_aux=True)(values)[::-1]
+    def zones(own: Array) -> tuple[dict[str, Array], ...]:
+        model, found = network.model(own), {}
+        for number, part in enumerate(compartments(model)):
+            name = "mixed" if isinstance(part.element, Tank | Tanks) else "dispersed"
+            if isinstance(part.element, Delay):
+                name = "plug"
+            elif isinstance(model, AbstractChest) and number == 1:
+                name = "bypass"  # Patel's eq 4.2 counts only the mixed zone of a chest as mixed
+            found[name] = found.get(name, 0) + part.volume
+        return found, found
 
-
-def _figures(model: Model, times: Array, volume: Array, flow: Array | None) -> dict[str, Array]:
-    (mean, variance), (t10, t50, t90) = cumulants(model, 2), times
-    nominal = mean if flow is None else jnp.where(volume > 0, volume / flow, mean)
-    found = {"mean": mean, "variance": variance, "t10": t10, "t50": t50, "t90": t90}
-    found |= {"morrill_index": t90 / t10, "baffling_index": t10 / nominal}
-    if flow is None:
-        return found
-    for number, part in enumerate(compartments(model)):
-        name = "mixed_volume" if isinstance(part.element, Tank | Tanks) else "dispersed_volume"
-        if isinstance(part.element, Delay):
-            name = "plug_volume"
-        elif isinstance(model, AbstractChest) and number == 1:
-            name = "bypass_volume"  # Patel's eq 4.2 counts only the mixed zone of a chest as mixed
-        found[name] = found.get(name, 0) + flow * part.volume
-    return found | {"dead_volume": volume - flow * mean}
+    return jax.jacfwd(zones, has_aux=True)(values)[::-1]
 
 
 def _vessel(source: Any, volume: float | None, flow: float | None) -> tuple[float | None, float | None]:
@@ -110,28 +102,25 @@ def indices(model: Any, *, volume: float | None = None, flow: float | None = Non
     `flow` there are also the volumes in use, and with the vessel's `volume` the dead rest.
     For a `Ranking`, the times and indices allow for the doubt about the structure, as its mean does.
     """
-    if isinstance(ranking := model, Ranking):
-        found, (volume, flow) = (
-            indices(ranking.best, volume=volume, flow=flow),
-            _vessel(ranking.best, volume, flow),
+    source = model.best if isinstance(model, Ranking) else model
+    (volume, flow), known = _vessel(source, volume, flow), known_model(source)
+    nominal, times = volume / flow if volume and flow else None, times_of(known, step_table(known))
+    figures = {"mean": times["mean"], "variance": variance_of(known, times["mean"].value)}
+    figures |= with_indices(times, nominal)
+    if flow:
+        zones, slopes = _zones_with_slopes(network_of(known, shared=False), vector_of(known))
+        for kind in ("mixed", "plug", "dispersed", "bypass"):
+            if kind in zones:
+                figures[f"{kind}_volume"] = Figure(flow * float(zones[kind]), flow * np.asarray(slopes[kind]))
+    found = {name: _bands(source, *figure).estimate(low=0.0) for name, figure in figures.items()}
+    if isinstance(model, Ranking):
+        found |= averaged(model, model.weights, nominal)
+    if volume and flow:
+        used = found["mean"].scaled(-flow)
+        found["dead_volume"] = used._replace(
+            value=volume + used.value, low=volume + used.low, high=volume + used.high
         )
-        found |= averaged(ranking, ranking.weights, volume / flow if volume and flow else None)
-        if volume and flow:
-            used = found["mean"].scaled(-flow)
-            found["dead_volume"] = Estimate(
-                volume + used.value, used.stderr, volume + used.low, volume + used.high
-            )
-        return found
-    (volume, flow), known = _vessel(model, volume, flow), known_model(model)
-    table, vessel = step_table(known), (np.float64(volume or 0), np.float64(flow) if flow else None)
-    times = np.array([table.quantile(share) for share in SHARES.values()])
-    slopes = crossing_slopes(known, table, times)
-    network = network_of(known, shared=False)
-    found = _bands(model, *_figures_with_slopes(network, vector_of(known), times, slopes, *vessel))
-    names = ["mean", "variance", *SHARES, "morrill_index", "baffling_index"]
-    names += [f"{kind}_volume" for kind in ("mixed", "plug", "dispersed", "bypass")] * bool(flow)
-    estimates = {name: found[name].estimate(low=0.0) for name in names if name in found}
-    return estimates | ({"dead_volume": found["dead_volume"].estimate()} if volume else {})
+    return found
 
 
 def attenuation(

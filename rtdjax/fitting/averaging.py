@@ -2,38 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from rtdjax.fitting.result import Fit, problem_of, propagate, solution_of
+from rtdjax.numerics.devices import in_threads
 from rtdjax.problems.tracer_problem import TracerProblem
-from rtdjax.simulation.stages import means_with_slopes
-from rtdjax.simulation.tabulation import StepTable, crossing_slopes, step_table
+from rtdjax.simulation.figures import Figure, times_of, with_indices
+from rtdjax.simulation.tabulation import StepTable, step_table
 from rtdjax.uncertainty.estimates import Estimate
 from rtdjax.uncertainty.hidden_tail import HiddenTail, hidden_tail
 
-SHARES = {"t10": 0.1, "t50": 0.5, "t90": 0.9}
 # A model with less of the evidence moves no end of an interval.
 _LEAST_WEIGHT = 0.02
 # The half-width of a normal 95 % interval, in standard errors.
 _NORMAL_95 = 1.96
-
-
-class _Figure(NamedTuple):
-    """A value, its slopes by the model's parameters, and its change for each share that is held back."""
-
-    value: float
-    slopes: np.ndarray
-    by_tail: float
-
-    def over(self, other: "_Figure") -> "_Figure":
-        ratio = self.value / other.value if other.value else np.inf
-        with np.errstate(all="ignore"):
-            changes = [
-                np.divide(a - ratio * b, other.value) for a, b in zip(self[1:], other[1:], strict=True)
-            ]
-        return _Figure(ratio, *changes)  # type: ignore
 
 
 def averaged(
@@ -41,7 +24,10 @@ def averaged(
 ) -> dict[str, Estimate]:
     """The mean, t10, t50, t90 and both indices. `nominal` is the vessel's volume over the flow."""
     kept = [(one, weight) for one, weight in zip(fits, weights, strict=True) if weight >= _LEAST_WEIGHT]
-    each, shares = [_with_and_without_tail(one, nominal) for one, _ in kept], np.array([w for _, w in kept])
+    each, shares = (
+        list(in_threads(_with_and_without_tail, [(one, nominal) for one, _ in kept])),
+        np.array([w for _, w in kept]),
+    )
     found = {}
     for name in each[0]:
         plain, tailed = (_mixture([own[name][side] for own in each], shares) for side in (0, 1))
@@ -55,25 +41,23 @@ def averaged(
 def _with_and_without_tail(result: Fit, nominal: float | None) -> dict[str, tuple[Estimate, Estimate]]:
     problem, table = problem_of(result), step_table(model := result.model, 1e-6)
     assert isinstance(problem, TracerProblem)
-    names, times = problem.model_names, np.array([table.quantile(share) for share in SHARES.values()])
-    tail = None
+    times, tail = times_of(model, table), None
     if result.data is not None:
-        tail = hidden_tail(problem, solution_of(result, "Tails").assessment, times[-1] - times[0])
+        width = times["t90"].value - times["t10"].value
+        tail = hidden_tail(problem, solution_of(result, "Tails").assessment, width)
+    # The share that is held back is one more parameter.
     lag = 0.0 if tail is None else tail.lag
-    means, slopes = means_with_slopes(problem.network, np.array([[result.values[name] for name in names]]))
-    figures = {"mean": _Figure(float(means[0]), slopes[0], lag)}
-    for name, time, own in zip(SHARES, times, crossing_slopes(model, table, times), strict=True):
-        figures[name] = _Figure(float(time), own, _delay_by_tail(table, time, lag))
-    vessel = figures["mean"] if nominal is None else _Figure(nominal, 0 * slopes[0], 0.0)
-    figures["morrill_index"] = figures["t90"].over(figures["t10"])
-    figures["baffling_index"] = figures["t10"].over(vessel)
+    for name, (value, slopes) in times.items():
+        times[name] = Figure(
+            value, np.append(slopes, lag if name == "mean" else _delay_by_tail(table, value, lag))
+        )
 
-    def both(figure: _Figure) -> tuple[Estimate, Estimate]:
-        gradient = dict(zip(names, figure.slopes, strict=True))
+    def both(figure: Figure) -> tuple[Estimate, Estimate]:
+        gradient = dict(zip(problem.model_names, figure.slopes[:-1], strict=True))
         plain = propagate(result, figure.value, gradient, low=0.0)
-        return plain, plain if tail is None else _shifted(plain, gradient, figure.by_tail, tail)
+        return plain, plain if tail is None else _shifted(plain, gradient, figure.slopes[-1], tail)
 
-    return {name: both(figure) for name, figure in figures.items()}
+    return {name: both(figure) for name, figure in with_indices(times, nominal).items()}
 
 
 def _delay_by_tail(table: StepTable, time: float, lag: float) -> float:

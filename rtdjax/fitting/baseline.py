@@ -61,7 +61,9 @@ def may_drift(problem: TracerProblem, local: Curvature) -> bool:
     after = before - slope * line
     is_slight = abs(slope) * np.ptp(series.time) < _SLIGHT_DRIFT * np.ptp(series.measured)
     is_beside_misfit = after @ after > before @ before / 2 and inflation_of(after) > _MISFIT_INFLATION
-    return pays(before, after, 1, _inlet_noise(problem, local)) and not (is_slight and is_beside_misfit)
+    if (is_slight and is_beside_misfit) or not pays(before, after, 1, _inlet_noise(problem, local)):
+        return False
+    return is_busy or _ends_follow(problem, local, after / series.root_weights, slope)
 
 
 def _inlet_noise(problem: TracerProblem, local: Curvature) -> float:
@@ -83,8 +85,6 @@ def with_drift(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]
     residuals, slope = found.curvature.residuals[problem.rows], found.curvature.values[-1]
     if not pays(optimum.curvature.residuals[problem.rows], residuals, 1):
         return polisher, optimum
-    if problem.test.input == "pulse" and not _ends_follow(problem, found.curvature, slope):
-        return polisher, optimum
     said = (
         f"Fitted a drift of the baseline, {slope * np.ptp(time):+.3g} over the record, since the readings "
         "show one (--corrections)."
@@ -93,16 +93,16 @@ def with_drift(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]
     return drifting.on(problem.noting(said)), found
 
 
-def _ends_follow(problem: TracerProblem, local: Curvature, drift: float) -> bool:
-    """Whether the pulse ends, and the stretches before and after it have the slope of the drift."""
-    series, fitted = problem.series[0], problem.misfit.fitted(local.residuals)[problem.rows]
-    baseline = local.values[len(problem.searched) + 1] + drift * (series.time - series.time[0])
-    busy = np.flatnonzero(np.abs(fitted - baseline) > _OVER * np.abs(fitted - baseline).max())
-    if len(fitted) - busy[-1] < _STRETCH:
+def _ends_follow(problem: TracerProblem, local: Curvature, left: np.ndarray, drift: float) -> bool:
+    """Whether the pulse ends, and what a drift leaves is level before and after it."""
+    series = problem.series[0]
+    response = np.abs(local.jacobian[problem.rows, len(problem.searched)] / series.root_weights)
+    busy = np.flatnonzero(response >= _OVER * response.max())
+    if len(left) - busy[-1] < _STRETCH:
         return False
-    late = slice(min((busy[-1] + len(fitted)) // 2, len(fitted) - _STRETCH), None)
+    late = slice(min((busy[-1] + len(left)) // 2, len(left) - _STRETCH), None)
     for rows in (slice(min(quiet_opening(series.measured), busy[0])), late):
-        time, misses = series.time[rows], (series.values - fitted)[rows]
+        time, misses = series.time[rows], left[rows]
         if len(time) >= _STRETCH and np.ptp(time) > 0:
             centred = time - time.mean()
             slope = centred @ misses / (centred @ centred)

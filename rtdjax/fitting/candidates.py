@@ -6,14 +6,13 @@ import numpy as np
 
 from rtdjax.data.record import Record
 from rtdjax.models.base import Model
+from rtdjax.models.elements import Bypass, Delay, Tank, Tanks
 from rtdjax.models.expression import as_model
+from rtdjax.models.networks import Parallel
 from rtdjax.problems.first_guesses import outline_of
 from rtdjax.problems.injection import settle_test
 
-# These follow most real vessels, whatever goes on inside: a peak with a tail, and two paths.
-_PEAK_WITH_TAIL = "tanks >> parallel(bypass, tank)"
-_TWO_PATHS = ("parallel(tanks, tanks)", "delay >> parallel(tanks, tanks)")
-# A path of theirs may last as long as the record, or this many residence times. A slower one would
+# A path of a flexible model may last as long as the record, or this many residence times. A slower one would
 # only trade against the baseline.
 _SLOWEST_PATH = 3
 
@@ -39,16 +38,25 @@ def usual_models(record: Record, options: dict[str, Any]) -> list[Contender]:
 
 
 def flexible_models(record: Record, reference_flow: float | None) -> list[Contender]:
-    """The most flexible last."""
+    """A peak with a tail, two paths, and those after a delay. They follow most real vessels."""
     test, record = settle_test(record, reference_flow)
     span = np.ptp(
         test.on_clock(record, np.append(record.time, record.time[0] if record.inlet is not None else 0))
     )
-    slowest = (None, float(max(span, _SLOWEST_PATH * outline_of(record, test).typical)))
+    mean, _, variance, _ = outline_of(record, test)
+    slowest = (None, float(max(span, _SLOWEST_PATH * mean)))
     # Fewer tanks than one begin with a spike, which can fit any single reading.
     paths = {f"tanks{n}.{name}": own for n in (1, 2) for name, own in (("tau", slowest), ("n", (1.0, None)))}
-    found = [Contender(as_model(_PEAK_WITH_TAIL), {"tank.tau": slowest, "n": (1.0, None)}, (), True)]
-    found += [Contender(as_model(one), paths, (("tanks1.tau", "tanks2.tau"),), True) for one in _TWO_PATHS]
+    # As a hint, most of the flow comes a little early and the rest late, with about the record's moments.
+    deviation = min(np.sqrt(variance), mean) if variance > 0 else mean / 2
+    n = float(np.clip((mean / deviation) ** 2, 1, 1e3))
+    split = Parallel(Tanks(mean - 0.3 * deviation, 2 * n), Tanks(mean + 0.9 * deviation, n), fraction=0.75)
+    found = [
+        Contender(Tanks() >> Parallel(Bypass(), Tank()), {"tank.tau": slowest, "n": (1.0, None)}, (), True)
+    ]
+    found += [
+        Contender(one, paths, (("tanks1.tau", "tanks2.tau"),), True) for one in (split, Delay() >> split)
+    ]
     return [one for one in found if _has_room(record, one.model)]
 
 

@@ -39,8 +39,9 @@ def with_flexible_check(result: Fit, fit_other: Callable[[Contender], Fit]) -> F
     if other is None or np.subtract(*scores_of([result, flexible])) < _CLEARLY_BETTER:
         return result
     shift, is_beyond = other.value / mean.value - 1, not mean.low <= other.value <= mean.high
+    expression = problem_of(flexible).describe(dict.fromkeys(flexible.values, np.nan), 4)
     found = (
-        f"flexible model, {others[-1].model.expression()}, fits better (RMSE {flexible.rmse:.3g}) and has a "
+        f"flexible model, {expression}, fits better (RMSE {flexible.rmse:.3g}) and has a "
         f"mean of {other.value:.4g} {problem.time_unit}".rstrip()
         + f", {abs(shift):.1%} {'more' if shift > 0 else 'less'}"
         + (" and beyond this interval." if is_beyond else ".")

@@ -226,6 +226,10 @@ def dead_time(model: Model) -> Any:
     return model._dead_time()
 
 
+def has_variance(model: Model) -> bool:
+    return model._finite_moments() >= 2
+
+
 def log_mixing(element: Element, s: Array) -> Array:
     return element._log_mixing(s)
 

@@ -9,7 +9,7 @@ from rtdjax.data.signals import lag_one_of, whiteness
 from rtdjax.errors import check_choice, check_whole
 from rtdjax.problems.problem import FLAT_COST, Look, Problem
 from rtdjax.problems.space import Space
-from rtdjax.search.descent import PERFECT
+from rtdjax.search.descent import PERFECT, descend
 from rtdjax.search.evolution import MEMBERS, draws_for, search_islands
 from rtdjax.search.genetic import Genetic, genetic_search
 from rtdjax.search.polish import METHODS, Candidate, Optimum, Polisher, lower
@@ -91,7 +91,7 @@ def search(
     for number in range(_MOST_ROUNDS * settings.effort):
         tell(1 - 0.5**number, f"searching, round {number + 1}")
         if settings.search == "de":
-            starts = _deepest_valleys(polisher, work, rng)
+            starts = _deepest_valleys(polisher, work, rng, briefly)
         else:
             starts = [_genetic_start(polisher, work, settings.search, rng)]
         if optimum is not None:
@@ -147,14 +147,20 @@ def first_population(
     return unit.reshape(*records, islands, MEMBERS, len(names))
 
 
-def _deepest_valleys(polisher: Polisher, work: _Round, rng: np.random.Generator) -> list[np.ndarray]:
+def _deepest_valleys(
+    polisher: Polisher, work: _Round, rng: np.random.Generator, briefly: bool
+) -> list[np.ndarray]:
     problem, count = polisher.problem, len(polisher.free)
     rough, found = problem.objective(problem.rough(work.look)), list[Candidate]()
     islands = ISLANDS if rough.stage.is_apart else islands_for(problem)
     for _ in range(1 if _is_simple(problem) and islands == ISLANDS else work.populations):
         population = first_population(problem, rough.space, problem.guesses, rng, islands)
-        draws = draws_for(islands, count, GENERATIONS_PER_PARAMETER * count, rng)
-        ends = search_islands(rough, population, draws, np.nan, work.rough_steps, polisher.free)
+        # Evolution costs a program for each model, and a brief search needs it only to tell fronts apart.
+        if briefly and problem.fronts.moving.sum() < 2:
+            ends = descend(rough, _one_from_each(population), work.rough_steps, moving=polisher.free)
+        else:
+            draws = draws_for(islands, count, GENERATIONS_PER_PARAMETER * count, rng)
+            ends = search_islands(rough, population, draws, np.nan, work.rough_steps, polisher.free)
         found += map(Candidate, ends.unit, ends.cost)
     found.sort(key=lambda candidate: candidate.cost)
     chosen: list[Candidate] = []
@@ -167,6 +173,11 @@ def _deepest_valleys(polisher: Polisher, work: _Round, rng: np.random.Generator)
         if not is_known and candidate.cost < work.cost_ratio * found[0].cost + _ROUGHNESS:
             chosen.append(candidate)
     return [candidate.unit for candidate in chosen[: work.finalists]]
+
+
+def _one_from_each(population: np.ndarray) -> np.ndarray:
+    """The guesses by moments, which come first, and then a member of each other island."""
+    return np.concatenate([population[0, : MEMBERS // 2], population[MEMBERS // 2 :, 0]])
 
 
 def _at_missing_front(polisher: Polisher, optimum: Optimum) -> list[np.ndarray]:

@@ -1,0 +1,53 @@
+"""The mean, variance, quantiles and indices of a model with their slopes, from the programs of its fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtdjax.models.base import Model, has_variance
+from rtdjax.simulation.network import network_of, vector_of
+from rtdjax.simulation.stages import means_with_slopes, transfer_with_slopes
+from rtdjax.simulation.tabulation import StepTable, crossing_slopes
+
+SHARES = {"t10": 0.1, "t50": 0.5, "t90": 0.9}
+# Over the mean. Rounding costs the variance 1e-16 over this; the step itself, its fourth power.
+_STEP = 1e-4
+
+
+class Figure(NamedTuple):
+    value: float
+    slopes: np.ndarray
+
+    def over(self, other: "Figure") -> "Figure":
+        with np.errstate(all="ignore"):
+            ratio = np.divide(self.value, other.value)
+            return Figure(float(ratio), (self.slopes - ratio * other.slopes) / other.value)
+
+
+def times_of(model: Model, table: StepTable) -> dict[str, Figure]:
+    """The mean and the quantiles."""
+    (mean,), (by_mean,) = means_with_slopes(network_of(model), vector_of(model)[None])
+    times = np.array([table.quantile(share) for share in SHARES.values()])
+    quantiles = map(Figure, times.tolist(), crossing_slopes(model, table, times))
+    return {"mean": Figure(float(mean), by_mean), **dict(zip(SHARES, quantiles, strict=True))}
+
+
+def with_indices(times: dict[str, Figure], nominal: float | None) -> dict[str, Figure]:
+    """`nominal` is the vessel's volume over the flow."""
+    vessel = times["mean"] if nominal is None else Figure(nominal, 0 * times["mean"].slopes)
+    return times | {
+        "morrill_index": times["t90"].over(times["t10"]),
+        "baffling_index": times["t10"].over(vessel),
+    }
+
+
+def variance_of(model: Model, mean: float) -> Figure:
+    """By a complex step: with s² = ih², Im(log G(s) + log G(-s)) is the variance times h²."""
+    step, values = _STEP / (mean or 1), vector_of(model)
+    if not has_variance(model):
+        return Figure(np.inf, 0 * values)
+    s = step * np.sqrt(1j) * np.array([1, -1])
+    (transfers,), (slopes,) = transfer_with_slopes(network_of(model), values[None], s)
+    variance = float(np.angle(transfers).sum() / step**2)
+    is_rounding = abs(variance) < 1e-11 * mean**2
+    return Figure(0.0 if is_rounding else variance, (slopes / transfers).imag.sum(axis=1) / step**2)
