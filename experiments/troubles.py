@@ -1,0 +1,110 @@
+"""Whether the mean and its interval can be believed when no model is right, or the record has troubles."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import optimize, stats
+
+import rtdjax
+from experiments.study import Study, main
+from tests.reference import trials
+from tests.reference.trials import tanks
+
+# None of these was looked at while the method was tuned.
+FURTHER_SHAPES = {
+    "peak and stirred zone": [(1, stats.exponnorm(3.5, loc=60, scale=14))],
+    "short circuit": [(0.2, tanks(15, 4, 5)), (0.8, tanks(110, 2.5, 20))],
+    "recycle": [(0.65 * 0.35**n / (1 - 0.35**8), tanks(70 * (n + 1), 9 * (n + 1))) for n in range(8)],
+    "log-logistic": [(1, stats.fisk(3.8, scale=95))],
+    "blunt": [(1, stats.beta(2.2, 3.5, loc=15, scale=280))],
+}
+
+
+def two_paths(rng: np.random.Generator) -> trials.Trial:
+    return trials.pulse(rng, trials.SHAPES["two paths"])
+
+
+def judged(estimate: rtdjax.Estimate, truth: float) -> tuple[bool, float, float]:
+    """Whether the interval holds the truth; the error and the half-width, in per cent."""
+    half_width = (estimate.high - estimate.low) / 2
+    return (
+        estimate.low <= truth <= estimate.high,
+        100 * (estimate.value / truth - 1),
+        100 * half_width / truth,
+    )
+
+
+def is_blamed(result: rtdjax.Fit) -> bool:
+    return any("structure" in warning for warning in result.warnings)
+
+
+def without_model(study: Study, shapes: Mapping[str, Any]) -> None:
+    found = {}
+    for number, (name, paths) in enumerate(shapes.items()):
+        t10 = optimize.brentq(
+            lambda t, own=paths: sum(share * one.cdf(t) for share, one in own) - 0.1, 0, 600
+        )
+        found[name] = []
+        for trial in range(study["records"]):
+            drawn = trials.pulse(np.random.default_rng([study["seed"], number, trial]), paths)
+            ranking = rtdjax.compare(rtdjax.Record(drawn.time, drawn.outlet))
+            figures = rtdjax.indices(ranking)
+            found[name].append(
+                (
+                    *judged(ranking.mean_residence_time, drawn.mean),
+                    judged(ranking.best.mean_residence_time or figures["mean"], drawn.mean)[0],
+                    *judged(figures["t10"], t10),
+                    judged(figures["baffling_index"], t10 / drawn.mean)[0],
+                    is_blamed(ranking.best),
+                )
+            )
+    rows = []
+    for name, own in (found | {"all": list(itertools.chain(*found.values()))}).items():
+        held, error, width, best, t10_held, t10_error, t10_width, baffling, blamed = np.array(own).T
+        rows.append(
+            {"shape": name, "held %": 100 * held.mean(), "median error %": np.median(np.abs(error))}
+            | {"median half-width %": np.median(width), "best model's held %": 100 * best.mean()}
+            | {"t10 held %": 100 * t10_held.mean(), "t10 error %": np.median(np.abs(t10_error))}
+            | {"t10 half-width %": np.median(t10_width), "baffling held %": 100 * baffling.mean()}
+            | {"blamed %": 100 * blamed.mean()}
+        )
+    study.table("shapes", rows)
+
+
+def with_tanks(study: Study, troubles: list[Callable[[np.random.Generator], trials.Trial]]) -> None:
+    rows = []
+    for number, trouble in enumerate(troubles):
+        own = []
+        for trial in range(study["trials"]):
+            drawn = trouble(np.random.default_rng([study["seed"], 100 + number, trial]))
+            result = rtdjax.fit("tanks", rtdjax.Record(drawn.time, drawn.outlet, drawn.inlet))
+            assert result.mean_residence_time is not None
+            own.append(
+                (*judged(result.mean_residence_time, drawn.mean), is_blamed(result), bool(result.warnings))
+            )
+        held, error, width, blamed, warned = np.array(own).T
+        rows.append(
+            {
+                "trouble": trouble.__name__,
+                "held %": 100 * held.mean(),
+                "RMS error %": np.sqrt(np.mean(error**2)),
+            }
+            | {"median half-width %": np.median(width), "blamed %": 100 * blamed.mean()}
+            | {"any warning %": 100 * warned.mean()}
+        )
+    study.table("troubles", rows)
+
+
+def run(study: Study) -> None:
+    """The mean of shapes that no named model has, and that of `tanks` under the troubles of real records."""
+    if study["trials"]:
+        with_tanks(study, [*trials.TROUBLES, two_paths])
+    if study["records"]:
+        shapes = trials.SHAPES | FURTHER_SHAPES
+        without_model(study, {name: shapes[name] for name in study["shapes"] or shapes})
+
+
+if __name__ == "__main__":
+    main("troubles", run)
