@@ -15,7 +15,7 @@ from rtdjax.uncertainty.noise import NoiseCovariance
 
 # The zone's mean residence time, as a multiple of t90 - t10: slow enough to be lost in the noise, and
 # quick enough to differ from the baseline.
-_LAG = 1.0
+_LAG = 0.75
 # Before the data are seen, the share that is held back is thought to be about this large.
 _LIKELY_SHARE = 0.1
 _CELLS = 2**13
