@@ -11,7 +11,7 @@ are asked for. Two things keep a fixed number of terms enough:
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,12 +54,24 @@ def nodes_for(longest: Any) -> Complex[Array, "octaves terms"]:
     return jnp.asarray(_NODES)[None, :] / _octaves(longest)
 
 
+class Marks(NamedTuple):
+    """When the first tracer arrives, the earliest octave in use, and in which ones most has arrived."""
+
+    onset: Array
+    lowest: Array
+    late: Array
+
+
 def invert(
     logs: Complex[Array, "octaves terms"], time: Float[Array, "*shape"], order: Any, longest: Array
 ) -> Float[Array, "*shape"]:
     """The inverse of `exp(logs) / s**order`: E(t), F(t) or the integral of F. The order may be traced."""
+    return read_table(*tabulate(logs, order, longest), time, order, longest)
+
+
+def tabulate(logs: Complex[Array, "octaves terms"], order: Any, longest: Array) -> tuple[Array, Marks]:
+    """The polynomials. They take most of the work, and serve any number of times."""
     tops, s = _octaves(longest), nodes_for(longest)
-    top = tops[0, 0]
     onsets = stop_gradient((_LOG_NOTHING - logs[:, 0].real) / s[:, 0].real)
     onset = jnp.maximum(jnp.max(onsets), 0)
     lowest = jnp.where(onset > 0, jnp.argmax(onsets), _OCTAVES - 1)
@@ -70,7 +82,14 @@ def invert(
     integrating = jnp.asarray(_NODES ** -np.arange(3.0)[:, None])[order][None] * tops ** (order - 1.0)
     values = (complex_exp(logs) - late) * integrating
     table = jnp.concatenate([values.real, values.imag], axis=1) @ _series_to_polynomials()
+    return table, Marks(onset, lowest, late)
 
+
+def read_table(
+    table: Array, marks: Marks, time: Float[Array, "*shape"], order: Any, longest: Array
+) -> Float[Array, "*shape"]:
+    (onset, lowest, late), tops = marks, _octaves(longest)
+    top = tops[0, 0]
     elapsed = time - onset
     earliest = 0.5 * tops[lowest, 0]
     arrived = jnp.where(onset > 1e-9 * top, elapsed > earliest, time >= 0)

@@ -17,7 +17,7 @@ from rtdjax.models.networks import Parallel
 from rtdjax.models.parameters import slots, values_of
 from rtdjax.models.paths import closed_form, lag_behind
 from rtdjax.numerics.arrays import STATIC, AnyArray, as_float, light_module
-from rtdjax.numerics.inversion import invert, nodes_for
+from rtdjax.numerics.inversion import Marks, nodes_for, read_table, tabulate
 from rtdjax.numerics.program import program, small_program
 
 Vector = Float[Array, " width"]
@@ -91,11 +91,12 @@ class ModelNetwork(Network):
             return Network.responses(self, values, direction, blocks, order, 2)
         # The inversion is most of the work of compiling, and is the same for every model.
         longest, found = np.float64(max(lags.max() for lags in blocks)), []
-        paths = _expanded_paths(self, values, direction, longest)
+        about = direction, np.int64(order), longest
+        paths = [_tabulated(path, *about) for path in _expanded_paths(self, values, direction, longest)]
         for lags in blocks:
             total = [np.zeros((1, *rows, len(lags))) for rows in ((), direction.shape, direction.shape)]
             for path in paths:
-                total = _with_path(total, path, direction, lags, np.int64(order), longest)
+                total = _with_path(total, *path, lags, *about)
             found.append(total)
         return found
 
@@ -168,17 +169,41 @@ def _expanded_paths(
     return list(zip(*_expanded(paths, values[0], network.size, direction), strict=True))
 
 
-@program
-def _with_path(
-    total: Expansion, path: Expansion, direction: Vector, lags: Array, order: Array, longest: Array
-) -> Expansion:
-    def response(weight: Array, delay: Array, logs: Array) -> Array:
-        return weight * invert(logs, lag_behind(lags, delay), order, longest)
+def _composed(function: Callable[..., Any], inner: Expansion, direction: Vector) -> Expansion:
+    """The expansion of a function of something whose expansion is known."""
 
-    def with_slopes(value: Any, slopes: Any) -> tuple[Array, Array]:
-        return jax.vmap(lambda slope: jax.jvp(response, value, slope), out_axes=(None, 0))(slopes)
+    def with_slopes(value: Any, slopes: Any) -> tuple[Any, Any]:
+        return jax.vmap(lambda slope: jax.jvp(function, value, slope), out_axes=(None, 0))(slopes)
 
-    value, slopes, bends = path
+    value, slopes, bends = inner
     moved = tuple(jnp.tensordot(direction, own, 1) for own in slopes)
     first, (_, second) = jax.jvp(with_slopes, (value, slopes), (moved, bends))
-    return [before + own[None] for before, own in zip(total, (*first, second), strict=True)]
+    return *first, second
+
+
+@program
+def _tabulated(path: Expansion, direction: Vector, order: Array, longest: Array) -> tuple[Expansion, Marks]:
+    """With the polynomials of its response in place of the logarithms."""
+
+    def with_table(weight: Array, delay: Array, logs: Array) -> tuple[Array, ...]:
+        return weight, delay, tabulate(logs, order, longest)[0]
+
+    return _composed(with_table, path, direction), tabulate(path[0][2], order, longest)[1]
+
+
+@program
+def _with_path(
+    total: Expansion,
+    path: Expansion,
+    marks: Marks,
+    lags: Array,
+    direction: Vector,
+    order: Array,
+    longest: Array,
+) -> Expansion:
+    def response(weight: Array, delay: Array, table: Array) -> Array:
+        return weight * read_table(table, marks, lag_behind(lags, delay), order, longest)
+
+    return [
+        before + own[None] for before, own in zip(total, _composed(response, path, direction), strict=True)
+    ]
