@@ -260,10 +260,10 @@ def _rival(
     for other in (*optimum.others, *map(polisher.attempt_from, problem.fronts.nudges(own))):
         values = polisher.values(other)
         far = np.abs(values - own) > reach
-        slack = (reach + 0.01 * np.abs(own))[sizes][np.argsort(own[sizes])]
-        relabelled = far[sizes].any() and np.all(
-            np.abs(np.sort(values[sizes]) - np.sort(own[sizes])) <= slack
-        )
+        # Two like branches may simply have changed places.
+        slack = (reach + 0.01 * np.abs(own) + 1e-300)[sizes]
+        moves = np.abs(np.sort(values[sizes]) - np.sort(own[sizes])) / slack[np.argsort(own[sizes])]
+        relabelled = far[sizes].any() and moves.max() < np.max(np.abs(values - own)[sizes] / slack) / _FAR
         if other.cost <= optimum.best.cost + _AS_GOOD * unit_cost + PERFECT and far.any() and not relabelled:
             rivals.append((np.max(np.abs(values - own) / (reach + 1e-300)), values, far))
     _, values, far = max(rivals, key=lambda rival: rival[0], default=(0, own, np.zeros(len(own), bool)))
