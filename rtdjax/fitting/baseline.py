@@ -9,6 +9,7 @@ from rtdjax.data.checks import is_single_pulse
 from rtdjax.data.signals import (
     count_crossings,
     inflation_of,
+    late_noise,
     median,
     noise_level,
     opening_noise,
@@ -47,10 +48,35 @@ def _has_free_baseline(problem: TracerProblem) -> bool:
     )
 
 
+def without_inlet_drift(problem: TracerProblem) -> TracerProblem:
+    """Under a short pulse, a slight drift of the inlet can hold more area than the tracer does."""
+    if problem.test.input != "measured" or not (_has_free_baseline(problem) and _is_pulse(problem)):
+        return problem
+    time, inlet = problem.data.inlet_samples()
+    peak = np.abs(inlet - median(inlet))
+    late = time > (time[np.flatnonzero(peak > 0.2 * peak.max())[-1]] + time[-1]) / 2
+    quiet = late | (np.arange(len(time)) < quiet_opening(inlet))
+    if min(late.sum(), (quiet & ~late).sum()) < _STRETCH or not np.ptp(time[late]):
+        return problem
+    slope, own = (np.polyfit(time[rows] - time[0], inlet[rows], 1)[0] for rows in (quiet, late))
+    change = abs(slope) * np.ptp(time)
+    # A tail would fall back instead of going on in the same direction.
+    if change < max(_SLIGHT_DRIFT * peak.max(), _SURE * late_noise(inlet)) or not 0.5 < own / slope < 2:
+        return problem
+    said = (
+        f"The inlet does not return to its baseline, but moves by {slope * np.ptp(time):+.3g} over the record. "
+        "That was taken for a drift of the sensors, and the mean depends on it. If tracer really comes back "
+        "to the inlet, give --corrections none."
+    )
+    problem = problem.with_background(inlet_drift=float(slope)).withdrawing("end inlet")
+    return dataclasses.replace(problem, warnings=(*problem.warnings, said))
+
+
 def may_drift(problem: TracerProblem, local: Curvature) -> bool:
     """After a single step, a drift could not be told from a slow tail."""
-    is_busy = problem.test.input == "measured" and count_crossings(problem.data.inlet_samples()[1]) > 1
-    if not (is_busy or problem.test.input == "pulse") or len(problem.rows) < 3 * _STRETCH:
+    is_pulse = _is_pulse(problem)
+    is_busy = problem.test.input == "measured" and count_crossings(problem.data.inlet_samples()[1]) > 2
+    if not (is_busy or is_pulse) or len(problem.rows) < 3 * _STRETCH:
         return False
     if not _has_free_baseline(problem) or "drift" in problem.model_names:
         return False
@@ -63,7 +89,11 @@ def may_drift(problem: TracerProblem, local: Curvature) -> bool:
     is_beside_misfit = after @ after > before @ before / 2 and inflation_of(after) > _MISFIT_INFLATION
     if (is_slight and is_beside_misfit) or not pays(before, after, 1, _inlet_noise(problem, local)):
         return False
-    return is_busy or _ends_follow(problem, local, after / series.root_weights, slope)
+    return (
+        is_busy
+        or bool(problem.background.inlet_drift)
+        or _ends_follow(problem, local, after / series.root_weights, slope)
+    )
 
 
 def _inlet_noise(problem: TracerProblem, local: Curvature) -> float:
@@ -89,14 +119,15 @@ def with_drift(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]
         f"Fitted a drift of the baseline, {slope * np.ptp(time):+.3g} over the record, since the readings "
         "show one (--corrections)."
     )
-    problem = problem.withdrawing("end outlet") if problem.test.input == "pulse" else problem
-    return drifting.on(problem.noting(said)), found
+    return drifting.on(problem.withdrawing("end outlet").noting(said)), found
 
 
 def _ends_follow(problem: TracerProblem, local: Curvature, left: np.ndarray, drift: float) -> bool:
     """Whether the pulse ends, and what a drift leaves is level before and after it."""
     series = problem.series[0]
-    response = np.abs(local.jacobian[problem.rows, len(problem.searched)] / series.root_weights)
+    response = np.abs(
+        local.jacobian[problem.rows, len(problem.searched)] / series.root_weights - problem.inlet.level
+    )
     busy = np.flatnonzero(response >= _OVER * response.max())
     if len(left) - busy[-1] < _STRETCH:
         return False

@@ -5,7 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from rtdjax.data.censoring import ABOVE, BELOW
-from rtdjax.fitting.baseline import may_drift, swallowed_tail, with_drift, with_quiet_baseline
+from rtdjax.fitting.baseline import (
+    may_drift,
+    swallowed_tail,
+    with_drift,
+    with_quiet_baseline,
+    without_inlet_drift,
+)
 from rtdjax.fitting.evidence import has_pattern
 from rtdjax.fitting.unsteady_start import may_be_unsteady, noisy_level, with_steady_level, with_unknown_past
 from rtdjax.problems.curvature import Curvature
@@ -15,6 +21,15 @@ from rtdjax.search.censored import make_censored
 from rtdjax.search.polish import Optimum, Polisher
 
 CORRECTIONS = ("auto", "none")
+
+
+def before_search(problem: Problem, detect: bool) -> Problem:
+    """What needs no model."""
+    return (
+        without_inlet_drift(problem)
+        if detect and isinstance(problem, TracerProblem) and _has_past(problem)
+        else problem
+    )
 
 
 def corrected(
@@ -45,6 +60,8 @@ def may_need_correction(problem: Problem, local: Curvature) -> bool:
     """For a batch, which leaves such a record to a single fit."""
     assert isinstance(problem, TracerProblem)
     if problem.limits(True).any() or (_has_past(problem) and noisy_level(problem, local) is not None):
+        return True
+    if before_search(problem, True) is not problem:
         return True
     return has_pattern(problem, local) and (
         (_has_past(problem) and may_be_unsteady(problem))

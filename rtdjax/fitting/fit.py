@@ -8,7 +8,7 @@ import numpy as np
 
 from rtdjax.errors import InputError, check_choice
 from rtdjax.fitting.candidates import Contender
-from rtdjax.fitting.corrections import CORRECTIONS, corrected
+from rtdjax.fitting.corrections import CORRECTIONS, before_search, corrected
 from rtdjax.fitting.flexible_check import with_flexible_check
 from rtdjax.fitting.result import Fit
 from rtdjax.fitting.tracer_figures import with_tracer_figures
@@ -139,8 +139,12 @@ def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly
     }
     problem, options["fix"] = make_problem(model, record, options["fix"], engine=engine, **given)
 
+    detect = options["corrections"] == "auto"
+
     def optimise(problem: Problem) -> tuple[Polisher, Optimum | None]:
-        polisher = Polisher(ready_to_search(problem, options), settings.refine, settings.max_steps)
+        polisher = Polisher(
+            before_search(ready_to_search(problem, options), detect), settings.refine, settings.max_steps
+        )
         return polisher, global_search(polisher, settings, progress, briefly)
 
     polisher, optimum = optimise(problem)
@@ -151,7 +155,6 @@ def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly
             "The model could not be simulated for any candidate. Check its equations, its initial state, "
             "its fixed values and its bounds."
         )
-    detect = options["corrections"] == "auto"
     polisher, optimum = corrected(
         polisher, optimum, detect, lambda own: global_search(own, settings, None, True)
     )

@@ -74,7 +74,7 @@ def steady_readings(problem: TracerProblem) -> np.ndarray:
 
 def noisy_level(problem: TracerProblem, local: Curvature) -> float | None:
     """The steady inlet's mean, where taking its first reading for all of the past would show."""
-    if len(steady := steady_readings(problem)) < _FEWEST_QUIET:
+    if problem.background.inlet_drift or len(steady := steady_readings(problem)) < _FEWEST_QUIET:
         return None
     gain, residuals = local.values[len(problem.searched)], local.residuals[problem.rows]
     effect = abs(gain * (steady[0] - steady.mean())) * np.median(problem.series[0].root_weights)

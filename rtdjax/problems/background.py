@@ -26,6 +26,8 @@ class Background:
     drift_from: float | None = None
     # The inlet's level before the record, where that is not its first reading.
     inlet_level: float | None = None
+    # The drift of the inlet's own baseline, per unit of time.
+    inlet_drift: float = 0.0
     # Times on the model's clock, up to the inlet's first. Each shape has a value at each, and ends at zero.
     past_times: Sequence[float] = ()
     past_shapes: Sequence[Sequence[float]] = ()
@@ -34,6 +36,10 @@ class Background:
     def names(self) -> tuple[str, ...]:
         """Of the linear parameters that it adds to gain and baseline."""
         return PASTS * bool(self.past_shapes) + ("drift",) * (self.drift_from is not None)
+
+    def cleaned(self, time: np.ndarray, inlet: np.ndarray) -> np.ndarray:
+        inlet = inlet - self.inlet_drift * (time - time[0]) if self.inlet_drift else inlet
+        return inlet if self.inlet_level is None else np.append(self.inlet_level, inlet[1:])
 
     def elapsed(self, time: np.ndarray) -> np.ndarray | None:
         return None if self.drift_from is None else time - self.drift_from

@@ -17,7 +17,7 @@ from rtdjax.models.parameters import taking
 from rtdjax.numerics.arrays import pad
 from rtdjax.numerics.inlet import Inlet, ideal_inlet, measured_inlet
 from rtdjax.numerics.superposition import DirectSum, Superposition
-from rtdjax.problems.background import combined
+from rtdjax.problems.background import Background, combined
 from rtdjax.problems.injection import TracerTest
 from rtdjax.problems.objective import Values, Weighted
 from rtdjax.problems.problem import Look
@@ -90,11 +90,11 @@ def in_stages(network: Network, misfit: Weighted) -> tuple[Stage, Weighted] | No
     return stage, Weighted(_OutletOfFeatures(plan, elapsed), readings, roots)
 
 
-def inlet_of(record: Record, test: TracerTest, level: float | None = None) -> Inlet:
-    """The inlet, on the record's throughput clock. A `level` stands in for its first reading."""
+def inlet_of(record: Record, test: TracerTest, background: Background | None = None) -> Inlet:
+    """The inlet, on the record's throughput clock."""
     if test.input == "measured":
         time, values = record.inlet_samples()
-        values = values if level is None else np.append(level, values[1:])
+        values = values if background is None else background.cleaned(time, values)
         return measured_inlet(test.on_clock(record, time), values, test.hold)
     duration = None if test.duration is None else test.on_clock(record, np.array([test.duration]))[0]
     return ideal_inlet(test.input, duration)

@@ -109,7 +109,10 @@ class TracerProblem(Problem):
         added = [_linear(name, 0.0 if name in unused else np.inf) for name in background.names]
         predictor = _outlet(self.model, self.data, self.test, self._row_times(), background, MOST_PAIRS)
         misfit = dataclasses.replace(self.misfit, predictor=predictor)
-        return dataclasses.replace(self, background=background, unknowns=(*own, *added), misfit=misfit)
+        inlet = inlet_of(self.data, self.test, background)
+        return dataclasses.replace(
+            self, background=background, unknowns=(*own, *added), misfit=misfit, inlet=inlet
+        )
 
     def final_misfit(self, values: Mapping[str, float], engine: Diffrax | None) -> Weighted | None:
         exact: Any = self.misfit.predictor
@@ -267,7 +270,7 @@ def _outlet(
     background: Background,
     *most_pairs: float,
 ) -> TracerOutlet:
-    inlet = inlet_of(record, test, background.inlet_level)
+    inlet = inlet_of(record, test, background)
     plan = background.plan(inlet, test.hold, test.on_clock(record, time), *most_pairs)
     return TracerOutlet(model, plan, None, background.elapsed(time), ("gain", "baseline", *background.names))
 

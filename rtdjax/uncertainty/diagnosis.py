@@ -90,9 +90,9 @@ def _misfit_sentences(problem: Problem, assessment: Assessment) -> list[str]:
             )
         elif share * (1 - noise.white_share) > gross and _is_systematic(series, noise, own):
             said.append(
-                f"The model's structure is probably wrong, or something else disturbs the readings: it misses "
-                f"{share:.1%} of the variation{where}, so its parameters are only rough. See the plot, and "
-                f"try {'rtdjax discover' if isinstance(problem, TracerProblem) else 'another model'}."
+                f"The model's structure is probably wrong, or something else disturbs the readings: it "
+                f"misses {share:.1%} of the variation{where}, so its parameters are only rough. See the "
+                f"plot, and try {'rtdjax discover' if isinstance(problem, TracerProblem) else 'another model'}."
             )
         elif not noise.is_correlated and share > 1e-8 and problem.lag_of_echo(residuals) is not None:
             said.append(
