@@ -62,3 +62,10 @@ def test_bartova(tables):
 
 def test_benchmark(tables):
     assert tables("benchmark")["chests"][1]["reached the true sum of squares"] == 2
+
+
+def test_troubles(tables):
+    found = tables("troubles")
+    *troubles, two_paths = found["troubles"]
+    assert all(row["RMS error %"] < 5 and row["blamed %"] == 0 for row in troubles)
+    assert two_paths["blamed %"] == 100 and found["shapes"][0]["held %"] == 100

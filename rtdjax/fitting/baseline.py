@@ -64,9 +64,9 @@ def without_inlet_drift(problem: TracerProblem) -> TracerProblem:
     if change < max(_SLIGHT_DRIFT * peak.max(), _SURE * late_noise(inlet)) or not 0.5 < own / slope < 2:
         return problem
     said = (
-        f"The inlet does not return to its baseline, but moves by {slope * np.ptp(time):+.3g} over the record. "
-        "That was taken for a drift of the sensors, and the mean depends on it. If tracer really comes back "
-        "to the inlet, give --corrections none."
+        f"The inlet does not return to its baseline, but moves by {slope * np.ptp(time):+.3g} over the "
+        "record. That was taken for a drift of the sensors, and the mean depends on it. If tracer really "
+        "comes back to the inlet, give --corrections none."
     )
     problem = problem.with_background(inlet_drift=float(slope)).withdrawing("end inlet")
     return dataclasses.replace(problem, warnings=(*problem.warnings, said))

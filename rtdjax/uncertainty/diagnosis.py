@@ -79,7 +79,9 @@ def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
 def _misfit_sentences(problem: Problem, assessment: Assessment) -> list[str]:
     residuals, said = assessment.optimum.curvature.residuals, []
     # A flow model on one record is also checked against a flexible one, which finds lesser misfits.
-    gross = _GROSS_FOR_TRACER if isinstance(problem, TracerProblem) else _GROSS
+    gross, remedy = _GROSS, "another model"
+    if isinstance(problem, TracerProblem):
+        gross, remedy = _GROSS_FOR_TRACER, "rtdjax discover"
     for series, noise in zip(problem.series, assessment.errors.noise, strict=True):
         own, where = residuals[series.rows], f" of {series.name}" * (len(problem.series) > 1)
         share, worst = own @ own / problem.spread, int(np.argmax(np.abs(own)))
@@ -92,7 +94,7 @@ def _misfit_sentences(problem: Problem, assessment: Assessment) -> list[str]:
             said.append(
                 f"The model's structure is probably wrong, or something else disturbs the readings: it "
                 f"misses {share:.1%} of the variation{where}, so its parameters are only rough. See the "
-                f"plot, and try {'rtdjax discover' if isinstance(problem, TracerProblem) else 'another model'}."
+                f"plot, and try {remedy}."
             )
         elif not noise.is_correlated and share > 1e-8 and problem.lag_of_echo(residuals) is not None:
             said.append(
