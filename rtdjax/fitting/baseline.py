@@ -28,6 +28,10 @@ _SURE = 3.5
 # A drift of less than this share of the signal is left alone if it is the smaller part of a misfit:
 # of residuals of which more than so many are worth one independent reading.
 _SLIGHT_DRIFT, _MISFIT_INFLATION = 0.02, 8
+# An inlet's pulse lasts while it is above this share of its peak.
+_PULSE_FOOT = 0.2
+# About this share of the inlet's noise is left in the level of a stretch of the outlet.
+_PASSED_NOISE = 0.25
 # A pulse is over where the fit has fallen to this share of its peak.
 _OVER = 0.05
 # A baseline this share of the peak above the quiet readings is left alone; one this high is no tail's doing.
@@ -54,9 +58,10 @@ def without_inlet_drift(problem: TracerProblem) -> TracerProblem:
         return problem
     time, inlet = problem.data.inlet_samples()
     peak = np.abs(inlet - median(inlet))
-    late = time > (time[np.flatnonzero(peak > 0.2 * peak.max())[-1]] + time[-1]) / 2
-    quiet = late | (np.arange(len(time)) < quiet_opening(inlet))
-    if min(late.sum(), (quiet & ~late).sum()) < _STRETCH or not np.ptp(time[late]):
+    first, last = time[np.flatnonzero(peak > _PULSE_FOOT * peak.max())[[0, -1]]]
+    early, late = time < first - (last - first), time > (last + time[-1]) / 2
+    quiet = early | late
+    if not early.any() or late.sum() < _STRETCH or not np.ptp(time[late]):
         return problem
     slope, own = (np.polyfit(time[rows] - time[0], inlet[rows], 1)[0] for rows in (quiet, late))
     change = abs(slope) * np.ptp(time)
@@ -87,7 +92,8 @@ def may_drift(problem: TracerProblem, local: Curvature) -> bool:
     after = before - slope * line
     is_slight = abs(slope) * np.ptp(series.time) < _SLIGHT_DRIFT * np.ptp(series.measured)
     is_beside_misfit = after @ after > before @ before / 2 and inflation_of(after) > _MISFIT_INFLATION
-    if (is_slight and is_beside_misfit) or not pays(before, after, 1, _inlet_noise(problem, local)):
+    slow_noise = _inlet_noise(problem, local) * float(np.median(series.root_weights))
+    if (is_slight and is_beside_misfit) or not pays(before, after, 1, slow_noise):
         return False
     return (
         is_busy
@@ -97,11 +103,10 @@ def may_drift(problem: TracerProblem, local: Curvature) -> bool:
 
 
 def _inlet_noise(problem: TracerProblem, local: Curvature) -> float:
-    """In the units of the residuals."""
+    """In the units of the outlet."""
     if problem.test.input != "measured":
         return 0.0
-    gain, weight = local.values[len(problem.searched)], np.median(problem.series[0].root_weights)
-    return float(abs(gain) * weight * opening_noise(problem.data.inlet_samples()[1])[0])
+    return float(abs(local.values[len(problem.searched)]) * opening_noise(problem.data.inlet_samples()[1])[0])
 
 
 def with_drift(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]:
@@ -163,7 +168,7 @@ def swallowed_tail(problem: TracerProblem, local: Curvature) -> tuple[float, flo
     level, misses = median(quiet), series.values - fitted
     late = misses[-len(misses) // 3 :]
     error = _error_of_mean(without_trend(late, 2), count) if len(late) >= _STRETCH else noise_level(misses)
-    error = max(error, float(np.std(quiet) / np.sqrt(count)))
+    error = max(error, float(np.std(quiet) / np.sqrt(count)), _PASSED_NOISE * _inlet_noise(problem, local))
     rise = (fitted[0] - level) * np.sign(peak)
     if not max(_SURE * error, _SLIGHT_RISE * abs(peak)) < rise < _IMPLAUSIBLE_RISE * abs(peak):
         return None

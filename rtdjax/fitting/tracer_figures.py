@@ -51,13 +51,7 @@ def _with_mean(result: Fit, mean: Estimate) -> Fit:
         f"The record is too short: it ends while {inside:.0%} of the tracer is still inside, so the mean "
         "residence time leans on the model's tail. Record for longer."
     )
-    repeated = (
-        set(problem.warnings) - set(problem.withdrawing("end outlet").warnings)
-        if problem.data.inlet is None
-        else ()
-    )
-    others = tuple(own for own in result.warnings if own not in repeated)
-    return with_grave_warnings(dataclasses.replace(result, warnings=others), [said])
+    return with_grave_warnings(result, [said])
 
 
 def _still_inside(problem: TracerProblem, result: Fit, mean: float) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtdjax.data.signals import lag_one_of, usual_spacing
+from rtdjax.data.signals import end_count, lag_one_of, usual_spacing
 from rtdjax.errors import shorten
 from rtdjax.problems.problem import Problem, Series
 from rtdjax.problems.space import Unknown
@@ -24,6 +24,8 @@ _GROSS, _GROSS_FOR_TRACER = 1e-3, 0.03
 _ENOUGH_FOR_WILD = 40
 # Residuals are uneven if one of so many parts of the record has this many times the usual misfit.
 _PARTS, _UNEVEN = 8, 3
+# Two readings seldom differ by more noise levels than this. A pulse that ends this high is cut off.
+_NOISE_REACH, _CUT_OFF = 4, 0.05
 
 
 def listed(names: list[str]) -> str:
@@ -46,6 +48,8 @@ def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
             "undetermined. Check the columns, the kind of test (--input), the start and any fixed values.",
             *problem.warnings,
         ]
+    if isinstance(problem, TracerProblem) and problem.warnings and _ends_are_explained(problem, assessment):
+        problem = problem.withdrawing("end outlet")
     said += [*_misfit_sentences(problem, assessment), *problem.warnings]
     idle = {name for names in findings.idle.values() for name in names}
     for name, side in findings.on_bound.items():
@@ -74,6 +78,16 @@ def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
             "Bound a parameter to rule one out, or repeat the test with a richer inlet."
         )
     return said + _weakly_determined(problem, assessment)
+
+
+def _ends_are_explained(problem: TracerProblem, assessment: Assessment) -> bool:
+    """Whether fit and noise account for an outlet that ends away from where it began."""
+    series, residuals = problem.series[0], assessment.optimum.curvature.residuals[problem.rows]
+    count, fitted = end_count(residuals), series.values + residuals / series.root_weights
+    missed = abs(residuals[-count:].mean() - residuals[:count].mean())
+    # After a measured pulse, nothing else would tell that the record ends too soon.
+    is_cut_off = problem.test.input == "measured" and abs(fitted[-1] - fitted[0]) > _CUT_OFF * np.ptp(fitted)
+    return bool(missed < _NOISE_REACH * assessment.errors.noise[0].deviation and not is_cut_off)
 
 
 def _misfit_sentences(problem: Problem, assessment: Assessment) -> list[str]:
