@@ -8,12 +8,10 @@ import numpy as np
 from rtdjax.errors import InputError
 from rtdjax.fitting.candidates import Contender, flexible_models
 from rtdjax.fitting.result import Fit, problem_of, solution_of, with_grave_warnings
-from rtdjax.fitting.scores import scores_of
+from rtdjax.fitting.scores import TEN_TO_ONE, scores_of
 from rtdjax.problems.tracer_problem import TracerProblem
 from rtdjax.uncertainty.diagnosis import looks_like_misfit
 
-# In Schwarz's criterion: odds of ten to one.
-_CLEARLY_BETTER = 4.6
 # A mean that moves by less than the first share is as good as right. One that moves by more than the
 # second is wrong, however wide its interval.
 _SLIGHT, _GROSS = 0.02, 0.1
@@ -36,7 +34,7 @@ def with_flexible_check(result: Fit, fit_other: Callable[[Contender], Fit]) -> F
     except InputError:
         return result
     other = flexible.mean_residence_time
-    if other is None or np.subtract(*scores_of([result, flexible])) < _CLEARLY_BETTER:
+    if other is None or np.subtract(*scores_of([result, flexible])) < TEN_TO_ONE:
         return result
     shift, is_beyond = other.value / mean.value - 1, not mean.low <= other.value <= mean.high
     expression = problem_of(flexible).describe(dict.fromkeys(flexible.values, np.nan), 4)

@@ -10,6 +10,9 @@ from rtdjax.fitting.result import Fit, problem_of, solution_of
 # Smooth misfit is worth few independent readings, but it is no noise. With fewer than this, a model with
 # half as much misfit again could win by being small.
 _FEWEST_INDEPENDENT = 60
+# Those odds, as a difference of scores. They stand against a branch that cannot be told from none, which
+# can fit any bump of the noise. Discovery has its own penalty for that.
+TEN_TO_ONE = 4.6
 
 
 def criterion(misfit_share: Any, parameters: Any, independent: float, extra: float = 0.0) -> Any:
@@ -29,7 +32,9 @@ def scores_of(fits: Sequence[Fit], extra: float = 0.0, independent: float | None
     rows, spread = closest.n_samples, problem_of(closest).spread
     independent = independent or max(closest.effective_samples, min(rows, _FEWEST_INDEPENDENT))
     shares = np.array([_mean_square(one, rows) * rows / spread for one in fits])
-    return criterion(shares, np.array([len(one.free_parameters) for one in fits]), independent, extra)
+    spare = np.array([bool(solution_of(one, "Rankings").assessment.findings.idle) for one in fits])
+    sizes = np.array([len(one.free_parameters) for one in fits])
+    return criterion(shares, sizes, independent, extra) + TEN_TO_ONE * spare * (not extra)
 
 
 def _mean_square(result: Fit, rows: int) -> float:
