@@ -10,6 +10,8 @@ import numpy as np
 from rtdjax.data.record import Record
 from rtdjax.errors import InputError
 from rtdjax.fitting.result import Fit, band_of, problem_of, solution_of
+from rtdjax.fitting.unsteady_start import rows_of_past
+from rtdjax.problems.tracer_problem import TracerProblem
 from rtdjax.uncertainty.covariance import levels_of
 from rtdjax.uncertainty.estimates import Band, student_95
 
@@ -117,14 +119,20 @@ class Validation:
 
 
 def validate(result: Fit, record: Record) -> Validation:
-    """Simulate another record from its inlet alone, with nothing refitted."""
+    """Simulate another record from its inlet alone, with nothing refitted.
+
+    If the fitted record did not start steady, the readings that a past would reach are not scored.
+    """
     predicted = result.predict(record) if isinstance(record, Record) else None
     if predicted is None or predicted.ndim != 1:
         raise InputError(
             "validate takes a fit with one output, and a Record. For others, compare Fit.predict yourself."
         )
-    measured = record.outlet[record.observed]
-    misses = measured - predicted[record.observed]
+    counted, problem = np.flatnonzero(record.observed), problem_of(result)
+    if isinstance(problem, TracerProblem):
+        counted = counted[rows_of_past(result, problem.test.on_clock(record, record.time[counted])) :]
+    measured = record.outlet[counted]
+    misses = measured - predicted[counted]
     rmse = np.sqrt(np.mean(misses**2))
     with np.errstate(divide="ignore", invalid="ignore"):
         figures = (

@@ -12,7 +12,8 @@ import numpy as np
 
 from rtdjax.data.signals import count_crossings, noise_level, quiet_opening, resolution_of, usual_spacing
 from rtdjax.fitting.evidence import beyond_parameters, pays
-from rtdjax.problems.background import PASTS
+from rtdjax.fitting.result import Fit, problem_of
+from rtdjax.problems.background import PASTS, Background
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.problem import FLAT_COST
 from rtdjax.problems.tracer_problem import TracerProblem
@@ -34,6 +35,8 @@ _CLOSE = 0.02 * FLAT_COST
 # The inlet's first reading is replaced if its noise moves the outlet by this share of the residuals.
 _NOTICEABLE = 0.5
 _FEWEST_READINGS = 40
+# The past no longer matters once this share of it has left.
+_FORGOTTEN = 0.998
 
 
 class _Past(NamedTuple):
@@ -171,3 +174,11 @@ def _likely_past(problem: TracerProblem, values: np.ndarray, noise: float) -> _P
     shapes = shapes[: np.clip(count, 1, len(PASTS))]  # type: ignore
     columns = np.pad(effects @ shapes.T, ((0, len(problem.time) - len(shown)), (0, 0)))
     return _Past(times, np.pad(shapes, ((0, 0), (0, 1))), first, columns[first:])  # type: ignore
+
+
+def rows_of_past(result: Fit, time: np.ndarray) -> int:
+    """How many of the readings at these times, on the model's clock, such a past would still reach."""
+    if not getattr(problem_of(result), "background", Background()).past_shapes:
+        return 0
+    reached = time - time[0] < step_table(result.model, 1e-5).quantile(_FORGOTTEN)
+    return min(int(reached.sum()), len(time) // 2)

@@ -12,15 +12,17 @@ from rtdjax.data.output import FilePath, write_text
 from rtdjax.data.record import Record
 from rtdjax.data.saved import FORMAT, strict
 from rtdjax.errors import InputError, check_positive, check_whole
-from rtdjax.fitting.fit import DEFAULTS, recorded_options
+from rtdjax.fitting.candidates import Contender
+from rtdjax.fitting.fit import DEFAULTS, fit_contender, recorded_options
 from rtdjax.fitting.ranking import Ranking, rank
 from rtdjax.fitting.result import Fit, problem_of
+from rtdjax.fitting.unsteady_start import may_be_unsteady, rows_of_past, steady_readings
 from rtdjax.models.base import Element
 from rtdjax.models.compartments import compartment_table
 from rtdjax.models.elements import Bypass
 from rtdjax.models.expression import as_model
 from rtdjax.problems.constraints import Bounds
-from rtdjax.problems.tracer_problem import tracer_problem
+from rtdjax.problems.tracer_problem import TracerProblem, tracer_problem
 from rtdjax.search.rounds import Progress
 from rtdjax.structure.exploration import CHOICE_PENALTY, Exploration
 from rtdjax.structure.network_fits import NetworkFits
@@ -110,8 +112,10 @@ def discover(
         check_whole(name, value, least, most)
     if not isinstance(record, Record):
         raise InputError("discover takes a Record. Make one with rtdjax.read or rtdjax.Record.")
-    options = recorded_options(DEFAULTS | {"fix": fix, "bounds": bounds, "seed": seed})
+    arguments = DEFAULTS | {"fix": fix, "bounds": bounds, "seed": seed}
+    options = recorded_options(arguments | {"corrections": "none"})
     empty = tracer_problem(Bypass(), record, reference_flow).constrained(fix or {}, bounds or {}, ())
+    empty = _after_the_past(empty, arguments | {"reference_flow": reference_flow})
     fits = NetworkFits(empty, _element_set(elements), options)
     largest = min(size, max(len(empty.time) // 2 - 2, 1))
     if len(empty.time) < 5:
@@ -156,6 +160,18 @@ def discover(
         search.tried,
         search.screened_out,
         (*warnings, *_size_warnings(ranking.best, largest)),
+    )
+
+
+def _after_the_past(empty: TracerProblem, arguments: dict[str, Any]) -> TracerProblem:
+    """A past for each of a thousand networks would take too long, so the readings that it reaches are left out."""
+    if empty.test.input != "measured" or not may_be_unsteady(empty) or steady_readings(empty).size:
+        return empty
+    rough = fit_contender(Contender(as_model("delay >> tanks"), briefly=True), empty.data, arguments)
+    if not (first := rows_of_past(rough, empty.time)):
+        return empty
+    return empty.from_row(first).noting(
+        f"The record does not start steady. Left out the first {first} readings."
     )
 
 

@@ -43,7 +43,7 @@ def test_without_a_model_the_named_ones_are_ranked(command, tmp_path):
     short = write_csv(tmp_path / "short.csv", time=TEXTBOOK_TIME[:6], outlet=np.exp(-TEXTBOOK_TIME[:6]))
     code, out, _ = command("fit", short, "--input", "pulse")
     assert code == 0
-    assert out.split("\n")[3].split()[:2] == ["1", "tank"] and "laminar" in out
+    assert out.partition("weight")[2].split("\n")[1].split()[:2] == ["1", "tank"] and "laminar" in out
 
 
 def test_the_demo_finds_its_chest(command, tmp_path):

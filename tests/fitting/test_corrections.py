@@ -198,3 +198,12 @@ def test_drift_is_advised_for_a_drift_and_not_for_a_tail():
     assert errors[1] < errors[0] / 5
     tailed = rtdjax.moments(rtdjax.Record(TIME, gamma_pulse(TIME, 22, 2.5))).warnings
     assert said(tailed, "still falling") and not said(tailed, "--drift")
+
+
+def test_discovery_and_validation_pass_over_an_unsteady_start():
+    first, second = (record_of(trials.unsteady_start(np.random.default_rng(seed))) for seed in (0, 1))
+    assert rtdjax.validate(rtdjax.fit("tanks", first), second).ratio < 1.5
+    found = rtdjax.discover(first, size=2, elements=["tank", "delay"])
+    assert found.best.mean_residence_time.value == pytest.approx(60, rel=0.01) and said(
+        found.best.steps, "steady"
+    )

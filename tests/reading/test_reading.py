@@ -160,7 +160,7 @@ def test_a_separate_inlet_file_is_aligned_on_time():
         (table(header="time,inlet"), "look like the inlet"),
         (table([f"{time} s" for time in TIME]), "unit in each cell"),
         (table().replace("9.5", "-9999"), "--missing"),
-        (table().replace("9.5", "<0.1"), "line 5"),
+        (table().replace("9.5", "~0.1"), "line 5"),
         ("", "empty"),
         (bytes(range(256)), "binary"),
         (b"PK\x03\x04 not a workbook", "not a workbook"),
