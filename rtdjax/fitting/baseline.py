@@ -12,11 +12,10 @@ from rtdjax.data.signals import (
     late_noise,
     median,
     noise_level,
-    opening_noise,
     quiet_opening,
     without_trend,
 )
-from rtdjax.fitting.evidence import beyond_parameters, pays
+from rtdjax.fitting.evidence import beyond_parameters, inlet_noise, pays
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.tracer_problem import TracerProblem
 from rtdjax.search.polish import Optimum, Polisher
@@ -92,7 +91,7 @@ def may_drift(problem: TracerProblem, local: Curvature) -> bool:
     after = before - slope * line
     is_slight = abs(slope) * np.ptp(series.time) < _SLIGHT_DRIFT * np.ptp(series.measured)
     is_beside_misfit = after @ after > before @ before / 2 and inflation_of(after) > _MISFIT_INFLATION
-    slow_noise = _inlet_noise(problem, local) * float(np.median(series.root_weights))
+    slow_noise = inlet_noise(problem, local) * float(np.median(series.root_weights))
     if (is_slight and is_beside_misfit) or not pays(before, after, 1, slow_noise):
         return False
     return (
@@ -100,13 +99,6 @@ def may_drift(problem: TracerProblem, local: Curvature) -> bool:
         or bool(problem.background.inlet_drift)
         or _ends_follow(problem, local, after / series.root_weights, slope)
     )
-
-
-def _inlet_noise(problem: TracerProblem, local: Curvature) -> float:
-    """In the units of the outlet."""
-    if problem.test.input != "measured":
-        return 0.0
-    return float(abs(local.values[len(problem.searched)]) * opening_noise(problem.data.inlet_samples()[1])[0])
 
 
 def with_drift(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]:
@@ -168,7 +160,7 @@ def swallowed_tail(problem: TracerProblem, local: Curvature) -> tuple[float, flo
     level, misses = median(quiet), series.values - fitted
     late = misses[-len(misses) // 3 :]
     error = _error_of_mean(without_trend(late, 2), count) if len(late) >= _STRETCH else noise_level(misses)
-    error = max(error, float(np.std(quiet) / np.sqrt(count)), _PASSED_NOISE * _inlet_noise(problem, local))
+    error = max(error, float(np.std(quiet) / np.sqrt(count)), _PASSED_NOISE * inlet_noise(problem, local))
     rise = (fitted[0] - level) * np.sign(peak)
     if not max(_SURE * error, _SLIGHT_RISE * abs(peak)) < rise < _IMPLAUSIBLE_RISE * abs(peak):
         return None

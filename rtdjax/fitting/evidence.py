@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from rtdjax.data.signals import inflation_of, lag_one_of, slow_pattern
+from rtdjax.data.signals import inflation_of, lag_one_of, opening_noise, slow_pattern
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.problem import Problem
+from rtdjax.problems.tracer_problem import TracerProblem
 from rtdjax.search.rounds import ENOUGH_READINGS, WHITE
 
 # White noise that a fit has been through seldom has a larger `slow_pattern`.
@@ -42,6 +43,18 @@ def beyond_parameters(problem: Problem, local: Curvature, curve: np.ndarray, ter
     return curve - columns @ np.linalg.lstsq(columns, curve, rcond=1e-7)[0]
 
 
+def inlet_noise(problem: TracerProblem, local: Curvature) -> float:
+    """In the units of the outlet."""
+    if problem.test.input != "measured":
+        return 0.0
+    return float(abs(local.values[len(problem.searched)]) * opening_noise(problem.data.inlet_samples()[1])[0])
+
+
+def chance_gain(added: int) -> int:
+    """In variances: more than so many added terms gain on noise."""
+    return _GAIN + _GAIN_EACH * added
+
+
 def pays(before: np.ndarray, after: np.ndarray, added: int, slow_noise: float = 0.0) -> bool:
     """Whether so many added terms shrink the residuals by far more than chance, with any rows lost.
 
@@ -49,4 +62,4 @@ def pays(before: np.ndarray, after: np.ndarray, added: int, slow_noise: float = 
     """
     variance = after @ after / max(len(after) - added - 4, 1)
     gain = before @ before - after @ after - (len(before) - len(after)) * variance
-    return bool(gain > (_GAIN + _GAIN_EACH * added) * (inflation_of(after) * variance + slow_noise**2))
+    return bool(gain > chance_gain(added) * (inflation_of(after) * variance + slow_noise**2))

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtdjax.errors import InputError
 from rtdjax.fitting.candidates import Contender, flexible_models
+from rtdjax.fitting.evidence import chance_gain, inlet_noise
 from rtdjax.fitting.result import Fit, problem_of, solution_of, with_grave_warnings
 from rtdjax.fitting.scores import TEN_TO_ONE, scores_of
 from rtdjax.problems.tracer_problem import TracerProblem
@@ -35,6 +36,11 @@ def with_flexible_check(result: Fit, fit_other: Callable[[Contender], Fit]) -> F
         return result
     other = flexible.mean_residence_time
     if other is None or np.subtract(*scores_of([result, flexible])) < TEN_TO_ONE:
+        return result
+    # A slow path can also follow the waves that the inlet's noise makes.
+    waves = inlet_noise(problem, solution_of(result, "Checks").assessment.optimum.curvature)
+    added = len(flexible.free_parameters) - len(result.free_parameters)
+    if (result.rmse**2 - flexible.rmse**2) * result.n_samples < chance_gain(added) * waves**2:
         return result
     shift, is_beyond = other.value / mean.value - 1, not mean.low <= other.value <= mean.high
     expression = problem_of(flexible).describe(dict.fromkeys(flexible.values, np.nan), 4)

@@ -164,7 +164,7 @@ def discover(
 
 
 def _after_the_past(empty: TracerProblem, arguments: dict[str, Any]) -> TracerProblem:
-    """A past for each of a thousand networks would take too long, so the readings that it reaches are left out."""
+    """A past for each of a thousand networks would take too long, so what it reaches is left out."""
     if empty.test.input != "measured" or not may_be_unsteady(empty) or steady_readings(empty).size:
         return empty
     rough = fit_contender(Contender(as_model("delay >> tanks"), briefly=True), empty.data, arguments)
