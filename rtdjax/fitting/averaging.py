@@ -44,7 +44,7 @@ def _with_and_without_tail(result: Fit, nominal: float | None) -> dict[str, tupl
     times, tail = times_of(model, table), None
     if result.data is not None:
         width = times["t90"].value - times["t10"].value
-        tail = hidden_tail(problem, solution_of(result, "Tails").assessment, width)
+        tail = hidden_tail(problem, solution_of(result, "Tails").assessment, times["mean"].value, width)
     # The share that is held back is one more parameter.
     lag = 0.0 if tail is None else tail.lag
     for name, (value, slopes) in times.items():

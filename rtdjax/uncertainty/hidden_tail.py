@@ -13,9 +13,9 @@ from rtdjax.uncertainty.assessment import Assessment
 from rtdjax.uncertainty.covariance import levels_of
 from rtdjax.uncertainty.noise import NoiseCovariance
 
-# The zone's mean residence time, as a multiple of t90 - t10: slow enough to be lost in the noise, and
-# quick enough to differ from the baseline.
-_LAG = 0.75
+# The zone's mean residence time is slow enough to be lost in the noise, and quick enough to differ from
+# the baseline: this share of what is left of the record, within these multiples of t90 - t10.
+_LAG, _LAG_LIMITS = 0.22, (0.8, 2.0)
 # Before the data are seen, the share that is held back is thought to be about this large.
 _LIKELY_SHARE = 0.1
 _CELLS = 2**13
@@ -30,9 +30,13 @@ class HiddenTail(NamedTuple):
     trade: dict[str, float]
 
 
-def hidden_tail(problem: TracerProblem, assessment: Assessment, width: float) -> HiddenTail | None:
+def hidden_tail(
+    problem: TracerProblem, assessment: Assessment, mean: float, width: float
+) -> HiddenTail | None:
     """`width` is t90 - t10."""
-    local, series, lag = assessment.optimum.curvature, problem.series[0], _LAG * width
+    local, series = assessment.optimum.curvature, problem.series[0]
+    left = problem.time[-1] - problem.inlet.times[0] - mean
+    lag = float(np.clip(_LAG * left, *np.multiply(_LAG_LIMITS, width)))
     if not 0 < lag < np.inf:
         return None
     roots, gain = problem.misfit.root_weights[problem.rows], len(problem.searched)
