@@ -69,8 +69,10 @@ class Design:
 
 
 @program
-def _sensitivities(model: Model, time: Array) -> tuple[Model, Array]:
-    return jax.jacfwd(lambda model: (kernel(model, time, STEP),) * 2, has_aux=True)(model)
+def _sensitivities(model: Model, time: Array) -> tuple[dict[str, Array], Array]:
+    """By name, since a module would not come back whole from the cache on disk."""
+    slopes, step = jax.jacfwd(lambda model: (kernel(model, time, STEP),) * 2, has_aux=True)(model)
+    return slopes.parameters, step
 
 
 class _Planner:
@@ -81,7 +83,7 @@ class _Planner:
         slopes, step = _sensitivities(model, np.outer(_SPEEDS, dt * np.arange(samples)))
         values = model.parameters
         self.scales = np.array([abs(float(values.get(name, 1))) or 1.0 for name in names])
-        columns = slopes.parameters | {"gain": step, "baseline": np.zeros(step.shape)}
+        columns = slopes | {"gain": step, "baseline": np.zeros(step.shape)}
         steps = np.stack([columns[name] for name in names], axis=-1) * self.scales
         self.constant = np.zeros_like(steps) + np.equal(names, "baseline")
 
