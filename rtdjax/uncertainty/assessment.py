@@ -12,7 +12,7 @@ from rtdjax.search.descent import PERFECT
 from rtdjax.search.polish import ON_FACE, Candidate, Optimum, Polisher
 from rtdjax.uncertainty.covariance import Errors, estimate_errors, natural_scales
 from rtdjax.uncertainty.estimates import Band, Covariance, Estimate
-from rtdjax.uncertainty.outside_errors import outside_variance
+from rtdjax.uncertainty.outside_errors import with_outside_errors
 
 # In standard errors: a fraction this near to 0 or 1 is tried there, and this near it cannot be told from it.
 _NEAR_BOUND, _AS_ON_BOUND = 6, 3.5
@@ -58,15 +58,14 @@ def assess(
 
     def errors_at(optimum: Optimum, held: tuple[int, ...] = ()) -> Errors:
         on_bound = bool(_on_bound(problem, optimum))
-        return widened(
-            optimum, estimate_errors([problem], [optimum.curvature], detect_noise, on_bound, held)[0]
-        )
+        found = estimate_errors([problem], [optimum.curvature], detect_noise, on_bound, held)[0]
+        return with_outside_errors(problem, optimum.curvature, found, detect_noise)
 
-    def widened(optimum: Optimum, errors: Errors) -> Errors:
-        added = outside_variance(problem, optimum.curvature, errors, detect_noise)
-        return errors if added is None else errors._replace(reported=errors.reported.plus(added))
-
-    errors = errors_at(optimum) if errors is None else widened(optimum, errors)
+    errors = (
+        errors_at(optimum)
+        if errors is None
+        else with_outside_errors(problem, optimum.curvature, errors, detect_noise)
+    )
     for index in fractions:
         # By the textbook errors, so that the choice of a noise model never moves the estimates.
         estimate = _estimates(problem, optimum.curvature, errors.gauss_newton)[unknowns[index].name]

@@ -15,29 +15,27 @@ from rtdjax.uncertainty.covariance import Errors
 _MOST_CELLS = 2**14
 
 
-def outside_variance(
-    problem: Problem, local: Curvature, errors: Errors, detect_noise: bool
-) -> np.ndarray | None:
-    """What to add to the reported covariance."""
+def with_outside_errors(problem: Problem, local: Curvature, errors: Errors, detect_noise: bool) -> Errors:
     if not isinstance(problem, TracerProblem):
-        return None
+        return errors
     is_measured = detect_noise and problem.test.input == "measured"
     noise, count = opening_noise(problem.data.inlet_samples()[1]) if is_measured else (0.0, 0)
     if not (noise or problem.held_error):
-        return None
+        return errors
     free, plain = [not u.is_fixed for u in problem.in_solving_order], errors.gauss_newton
     columns = (
         np.nan_to_num(local.jacobian[problem.rows][:, free]) * problem.misfit.root_weights[problem.rows, None]
     )
     # How each estimate moves with each reading.
     influence = plain.matrix @ columns.T * plain.freedom / (local.residuals @ local.residuals + 1e-300)
-    added = np.outer(influence[:, 0], influence[:, 0]) * (problem.held_error or 0.0) ** 2
+    reported = errors.reported
     if noise:
         through = _through_inlet(problem, local, influence, count) * noise**2
-        # Where the noise model has seen it pass the vessel, it is in the errors already.
-        ratio = np.median(np.diag(through) / (np.diag(plain.matrix) + 1e-300))
-        added = added + through * np.clip(1 - (errors.inflation - 1) / (ratio + 1e-300), 0, 1)
-    return added
+        # The noise model sees a part of the same waves, so only the larger of the two counts.
+        if 1 + np.median(np.diag(through) / (np.diag(plain.matrix) + 1e-300)) > errors.inflation:
+            reported = errors.hessian.plus(through)
+    held = np.outer(influence[:, 0], influence[:, 0]) * (problem.held_error or 0.0) ** 2
+    return errors._replace(reported=reported.plus(held))
 
 
 def _through_inlet(problem: TracerProblem, local: Curvature, influence: np.ndarray, quiet: int) -> np.ndarray:
