@@ -54,6 +54,7 @@ def _through_inlet(problem: TracerProblem, local: Curvature, influence: np.ndarr
     binned = named["gain"] * np.array([np.bincount(cells, row, size) for row in influence])
     passed = np.fft.rfft(np.diff(left, prepend=0), 2 * size).conj()
     by_reading = np.fft.irfft(np.fft.rfft(binned, 2 * size) * passed[None])[:, :size]
-    by_level = binned @ (1 - left)
-    readings_in_level = 1 if problem.background.inlet_level is None else quiet
-    return by_reading @ by_reading.T * gap / cell + np.outer(by_level, by_level) / readings_in_level
+    # The level before the record comes from the first reading, or from all the quiet ones.
+    opening = 1 if problem.background.inlet_level is None else max(round(quiet * gap / cell), 1)
+    by_reading[:, :opening] += (binned @ (1 - left))[:, None] / opening
+    return by_reading @ by_reading.T * gap / cell
