@@ -87,7 +87,7 @@ def may_drift(problem: TracerProblem, local: Curvature) -> bool:
     series = problem.series[0]
     line = beyond_parameters(problem, local, series.root_weights * (series.time - series.time.mean()))
     before = beyond_parameters(problem, local, local.residuals[problem.rows])
-    slope = before @ line / (line @ line + 1e-300)
+    slope = float(before @ line / (line @ line + 1e-300))
     after = before - slope * line
     is_slight = abs(slope) * np.ptp(series.time) < _SLIGHT_DRIFT * np.ptp(series.measured)
     is_beside_misfit = after @ after > before @ before / 2 and inflation_of(after) > _MISFIT_INFLATION

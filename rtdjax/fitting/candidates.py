@@ -1,5 +1,6 @@
 """The models that are tried when none is named."""
 
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from rtdjax.models.base import Model
 from rtdjax.models.elements import Bypass, Delay, Tank, Tanks
 from rtdjax.models.expression import as_model
 from rtdjax.models.networks import Parallel
+from rtdjax.problems.constraints import Bounds
 from rtdjax.problems.first_guesses import outline_of
 from rtdjax.problems.injection import settle_test
 
@@ -21,7 +23,7 @@ class Contender(NamedTuple):
     """A model, with constraints of its own and whether a brief search will do for it."""
 
     model: Model
-    bounds: dict[str, tuple[float | None, float | None]] = {}  # noqa: RUF012
+    bounds: Bounds = MappingProxyType({})
     order: tuple[tuple[str, str], ...] = ()
     briefly: bool = False
 
@@ -49,7 +51,7 @@ def flexible_models(record: Record, reference_flow: float | None) -> list[Conten
     paths = {f"tanks{n}.{name}": own for n in (1, 2) for name, own in (("tau", slowest), ("n", (1.0, None)))}
     # As a hint, most of the flow comes a little early and the rest late, with about the record's moments.
     deviation = min(np.sqrt(variance), mean) if variance > 0 else mean / 2
-    n = float(np.clip((mean / deviation) ** 2, 1, 1e3))
+    n = np.clip((mean / deviation) ** 2, 1, 1e3)
     split = Parallel(Tanks(mean - 0.3 * deviation, 2 * n), Tanks(mean + 0.9 * deviation, n), fraction=0.75)
     found = [
         Contender(Tanks() >> Parallel(Bypass(), Tank()), {"tank.tau": slowest, "n": (1.0, None)}, (), True)

@@ -126,7 +126,7 @@ def fit_contender(contender: Contender, record: Any, arguments: Mapping[str, Any
     )
     order = [pair for pair in arguments["order"] or () if names.issuperset(pair)]
     if not (fix.keys() | bounds.keys()) - _LINEAR and not order:
-        bounds, order = contender.bounds | bounds, list(contender.order)
+        bounds, order = {**contender.bounds, **bounds}, list(contender.order)
     own = {**arguments, "fix": fix, "bounds": bounds, "order": order, "progress": None}
     return _fit_as_given(contender.model, record, own, contender.briefly)
 

@@ -121,7 +121,7 @@ class Log:
             else np.zeros(len(table.lines), bool)
         )
         has_text = ~has_number & np.any([text for _, text in read] or [False], axis=0)
-        for row in np.flatnonzero(has_text):
+        for row in np.flatnonzero(has_text).tolist():
             has_number[row] = any(limit_of(cell)[0] for cell in self._row(row))
         is_note = has_text & ~has_number
         self._notes += [

@@ -66,8 +66,8 @@ def search_islands(
         objective, widened(population, width), draws._replace(crossed=widened(draws.crossed, width))
     )
     xp = array_module(best)
-    starts = xp.where(xp.isnan(starts), narrowed(best, population.shape[-1]), starts)
-    return descend(objective, starts, steps, moving=moving)
+    chosen = xp.where(xp.isnan(starts), narrowed(best, population.shape[-1]), starts)
+    return descend(objective, chosen, steps, moving=moving)
 
 
 @search_program
