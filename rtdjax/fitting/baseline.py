@@ -123,7 +123,7 @@ def _ends_follow(problem: TracerProblem, local: Curvature, left: np.ndarray, dri
     """Whether the pulse ends, and what a drift leaves is level before and after it."""
     series = problem.series[0]
     response = np.abs(
-        local.jacobian[problem.rows, len(problem.searched)] / series.root_weights - problem.inlet.level
+        local.jacobian[problem.rows, problem.place("gain")] / series.root_weights - problem.inlet.level
     )
     busy = np.flatnonzero(response >= _OVER * response.max())
     if len(left) - busy[-1] < _STRETCH:
@@ -151,7 +151,7 @@ def swallowed_tail(problem: TracerProblem, local: Curvature) -> tuple[float, flo
         return None
     series, fitted = problem.series[0], problem.misfit.fitted(local.residuals)[problem.rows]
     peak = fitted[np.argmax(np.abs(fitted - fitted[0]))] - fitted[0]
-    baseline, count = local.values[len(problem.searched) + 1], quiet_opening(series.measured)
+    baseline, count = local.values[problem.place("baseline")], quiet_opening(series.measured)
     has_begun = problem.test.input == "pulse" and abs(fitted[0] - baseline) > 1e-3 * abs(peak)
     if has_begun or not count or not peak:
         return None

@@ -47,7 +47,7 @@ def inlet_noise(problem: TracerProblem, local: Curvature) -> float:
     """In the units of the outlet."""
     if problem.test.input != "measured":
         return 0.0
-    return float(abs(local.values[len(problem.searched)]) * opening_noise(problem.data.inlet_samples()[1])[0])
+    return float(abs(local.values[problem.place("gain")]) * opening_noise(problem.data.inlet_samples()[1])[0])
 
 
 def chance_gain(added: int) -> int:

@@ -79,7 +79,7 @@ def noisy_level(problem: TracerProblem, local: Curvature) -> float | None:
     """The steady inlet's mean, where taking its first reading for all of the past would show."""
     if problem.background.inlet_drift or len(steady := steady_readings(problem)) < _FEWEST_QUIET:
         return None
-    gain, residuals = local.values[len(problem.searched)], local.residuals[problem.rows]
+    gain, residuals = local.values[problem.place("gain")], local.residuals[problem.rows]
     effect = abs(gain * (steady[0] - steady.mean())) * np.median(problem.series[0].root_weights)
     return (
         float(steady.mean())

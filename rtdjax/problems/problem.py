@@ -98,6 +98,10 @@ class Problem(abc.ABC):
     def in_solving_order(self) -> list[Unknown]:
         return self.searched + [u for u in self.unknowns if u.is_linear]
 
+    def place(self, name: str) -> int:
+        """Of a parameter, in the solving order."""
+        return [u.name for u in self.in_solving_order].index(name)
+
     @functools.cached_property
     def rows(self) -> np.ndarray:
         return np.concatenate([series.rows for series in self.series])

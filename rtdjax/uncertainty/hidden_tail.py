@@ -39,7 +39,7 @@ def hidden_tail(
     lag = float(np.clip(_LAG * left, *np.multiply(_LAG_LIMITS, width)))
     if not 0 < lag < np.inf:
         return None
-    roots, gain = problem.misfit.root_weights[problem.rows], len(problem.searched)
+    roots, gain = problem.misfit.root_weights[problem.rows], problem.place("gain")
     response = local.values[gain] * local.jacobian[problem.rows, gain] / roots
     free = [u.name for u in problem.in_solving_order if not u.is_fixed]
     columns = np.nan_to_num(
