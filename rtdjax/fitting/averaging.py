@@ -22,7 +22,12 @@ _NORMAL_95 = 1.96
 def averaged(
     fits: Sequence[Fit], weights: Sequence[float], nominal: float | None = None
 ) -> dict[str, Estimate]:
-    """The mean, t10, t50, t90 and both indices. `nominal` is the vessel's volume over the flow."""
+    """The mean, t10, t50, t90 and both indices. `nominal` is the vessel's volume over the flow.
+
+    There are none for joint or tied fits.
+    """
+    if not all(isinstance(problem_of(one), TracerProblem) for one in fits):
+        return {}
     kept = [(one, weight) for one, weight in zip(fits, weights, strict=True) if weight >= _LEAST_WEIGHT]
     each, shares = (
         list(in_threads(_with_and_without_tail, [(one, nominal) for one, _ in kept])),

@@ -23,10 +23,10 @@ class ModelFree(NamedTuple):
     reason: str
 
 
-def model_free(best: Fit, headline: Estimate) -> ModelFree | None:
+def model_free(best: Fit, headline: Estimate | None) -> ModelFree | None:
     """None for a record that has no moments, such as one with a busy inlet."""
     problem = problem_of(best)
-    if not isinstance(problem, TracerProblem) or best.data is None:
+    if not isinstance(problem, TracerProblem) or best.data is None or headline is None:
         return None
     baseline = best.parameters["baseline"]
     try:

@@ -44,9 +44,9 @@ class Ranking(Sequence[Fit]):
         return tuple((evidence / evidence.sum()).tolist())
 
     @functools.cached_property
-    def mean_residence_time(self) -> Estimate:
+    def mean_residence_time(self) -> Estimate | None:
         """From all models that fit, by their weights. Its interval also allows for a tail that they miss."""
-        return averaged(self.candidates, self.weights)["mean"]
+        return averaged(self.candidates, self.weights).get("mean", self.best.mean_residence_time)
 
     def __getitem__(self, index: Any) -> Any:
         return self.candidates[index]

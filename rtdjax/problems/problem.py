@@ -25,6 +25,8 @@ from rtdjax.simulation.stages import Stage
 FLAT_COST = 1e4
 # Beyond this many readings, exact evaluations are most of the cost of a fit.
 _LONG = 2**14
+# A censored reading with less than this share of an exact one's weight says nothing of the noise.
+_TELLS_OF_NOISE = 0.25
 
 
 class Look(enum.Enum):
@@ -52,6 +54,10 @@ class Series(NamedTuple):
     def information(self) -> float:
         """As a number of exact readings."""
         return len(self.rows) if self.shares is None else float(self.shares.sum())
+
+    def telling(self) -> "Series":
+        """The readings that say something of the noise."""
+        return self if self.shares is None else self.only(self.shares > _TELLS_OF_NOISE)
 
     def only(self, kept: Any) -> "Series":
         return Series(self.name, *(None if own is None else own[kept] for own in self[1:]))  # type: ignore

@@ -58,7 +58,7 @@ def fit_verdict(result: "Fit", ranking: "Ranking | None" = None) -> str:
         level = "good"
         trust = "Every parameter is determined, and no misfit was found that would matter."
     lead = [] if mean is None else [f"The mean residence time is {in_a_line(mean, problem.time_unit)}."]
-    if ranking is not None:
+    if ranking is not None and mean is not None:
         (_, headline), *free = mean_rows(ranking)
         lead = [
             f"The mean residence time is {headline}.",

@@ -144,6 +144,8 @@ def mean_rows(ranking: "Ranking") -> list[list[str]]:
     from rtdjax.fitting.model_free import model_free
 
     mean, unit = ranking.mean_residence_time, problem_of(ranking.best).time_unit
+    if mean is None:
+        return []
     rows = [[_MEAN, f"{in_a_line(mean, unit)}, allowing for doubt about the model"]]
     if (free := model_free(ranking.best, mean)) is not None:
         rows.append(
@@ -160,7 +162,7 @@ def ranking_text(ranking: "Ranking", warnings: bool = True, tables: Iterable[str
     best = fit_text(ranking.best, warnings, tables, with_mean=False)
     return "\n\n".join(
         [_labelled(mean_rows(ranking)), heading, table(ranking_rows(ranking), right=[2, 3, 4]), best]
-    )
+    ).lstrip()
 
 
 def moments_text(estimate: "MomentEstimate", warnings: bool = True) -> str:

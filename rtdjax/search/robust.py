@@ -39,7 +39,7 @@ def make_robust(
     settled = False
     for _ in range(_MOST_PASSES):
         for series in problem.series:
-            typical = 1.4826 * np.median(np.abs(residuals[series.rows]))
+            typical = 1.4826 * np.median(np.abs(residuals[series.telling().rows]))
             sizes[series.rows] = scale or max(typical, 1e-9 * np.sqrt(problem.spread / len(rows)))
         earlier, weights = weights, weight_of(residuals / sizes)
         if settled := bool(np.max(np.abs(weights - earlier)) < 1e-5):

@@ -21,8 +21,6 @@ _SEEN = 2e-7
 _TRUSTED = 0.75
 # Residuals with less than this share of the spread are rounding, and have no noise to model.
 _ROUNDING = 1e-14
-# A censored reading with less than this share of an exact one's weight says nothing of the noise.
-_TELLS_OF_NOISE = 0.25
 
 
 class Errors(NamedTuple):
@@ -146,8 +144,7 @@ def _series_noise(
     wanted: np.ndarray | None,
 ) -> _SeriesNoise:
     """Of the series with this number in each problem. Without `wanted` all noise is white and of one size."""
-    series = [problem.series[number] for problem, _ in pairs]
-    series = [one if one.shares is None else one.only(one.shares > _TELLS_OF_NOISE) for one in series]
+    series = [problem.series[number].telling() for problem, _ in pairs]
     size, everyone = max(len(one.rows) for one in series), np.arange(len(series))
     time, levels, present, values = np.zeros((4, len(series), size))
     basis = np.zeros((bases.shape[-1], len(series), size))

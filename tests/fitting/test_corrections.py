@@ -207,3 +207,8 @@ def test_discovery_and_validation_pass_over_an_unsteady_start():
     assert found.best.mean_residence_time.value == pytest.approx(60, rel=0.01) and said(
         found.best.steps, "steady"
     )
+
+
+def test_joint_fits_can_still_be_ranked():
+    ranking = rtdjax.compare([noisy_pulse(1), noisy_pulse(2)], ["tank", "tanks"])
+    assert ranking.to_dict()["mean_residence_time"] is None and str(ranking).startswith("Models")
