@@ -274,6 +274,8 @@ def _combinations(covariance: Covariance) -> list[dict[str, float]]:
     rows = covariance.unseen.copy()
     for row in range(len(rows)):
         pivot = np.argmax(np.abs(rows[row]))
+        if abs(rows[row, pivot]) < _NO_EFFECT:  # it repeats the others
+            continue
         rows[row] /= rows[row, pivot]
         others = np.arange(len(rows)) != row
         rows[others] -= np.outer(rows[others, pivot], rows[row])
@@ -284,4 +286,5 @@ def _combinations(covariance: Covariance) -> list[dict[str, float]]:
             if abs(share) > 1e-4
         }
         for row in rows
+        if np.abs(row).max() >= _NO_EFFECT
     ]
