@@ -27,6 +27,10 @@ class Contender(NamedTuple):
     order: tuple[tuple[str, str], ...] = ()
     briefly: bool = False
 
+    @property
+    def is_flexible(self) -> bool:
+        return bool(self.bounds)
+
 
 def usual_models(record: Record, options: dict[str, Any]) -> list[Contender]:
     """Those that the kind of test and the number of readings can support."""

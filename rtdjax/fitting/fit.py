@@ -10,7 +10,7 @@ from rtdjax.errors import InputError, check_choice
 from rtdjax.fitting.candidates import Contender
 from rtdjax.fitting.corrections import CORRECTIONS, before_search, corrected
 from rtdjax.fitting.flexible_check import with_flexible_check
-from rtdjax.fitting.result import Fit
+from rtdjax.fitting.result import Fit, solution_of
 from rtdjax.fitting.tracer_figures import with_tracer_figures
 from rtdjax.problems.background import PASTS
 from rtdjax.problems.constraints import Bounds
@@ -24,7 +24,7 @@ from rtdjax.search.rounds import search as global_search
 from rtdjax.simulation.engines import Diffrax, as_engine
 from rtdjax.uncertainty.assessment import Assessment, assess
 from rtdjax.uncertainty.covariance import NOISE_MODELS, estimate_errors
-from rtdjax.uncertainty.diagnosis import diagnose, listed, noise_sentence
+from rtdjax.uncertainty.diagnosis import diagnose, listed, noise_sentence, parameter_sentences
 from rtdjax.version import __version__
 
 _LINEAR = {"gain", "baseline"}
@@ -128,7 +128,18 @@ def fit_contender(contender: Contender, record: Any, arguments: Mapping[str, Any
     if not (fix.keys() | bounds.keys()) - _LINEAR and not order:
         bounds, order = {**contender.bounds, **bounds}, list(contender.order)
     own = {**arguments, "fix": fix, "bounds": bounds, "order": order, "progress": None}
-    return _fit_as_given(contender.model, record, own, contender.briefly)
+    result = _fit_as_given(contender.model, record, own, contender.briefly)
+    if not contender.is_flexible:
+        return result
+    # Such a model is there to follow the curve, and is expected to have parameters to spare.
+    solved = solution_of(result, "Fits")
+    spare = [
+        own
+        for own in parameter_sentences(solved.polisher.problem, solved.assessment)
+        if own in result.warnings
+    ]
+    warnings = tuple(own for own in result.warnings if own not in spare)
+    return dataclasses.replace(result, warnings=warnings, steps=(*result.steps, *spare))
 
 
 def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly: bool = False) -> Fit:

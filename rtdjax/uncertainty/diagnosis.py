@@ -34,8 +34,7 @@ def listed(names: list[str]) -> str:
 
 def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
     """The gravest first: what voids the fit, what is wrong with model or record, and single parameters."""
-    findings, estimates = assessment.findings, assessment.estimates
-    unknowns, said = {u.name: u for u in problem.unknowns}, []
+    findings, said = assessment.findings, []
     if not assessment.optimum.converged:
         said.append(
             "The fit did not converge, so these values may not be the best and their errors do not hold. "
@@ -51,6 +50,12 @@ def diagnose(problem: Problem, assessment: Assessment) -> list[str]:
     if isinstance(problem, TracerProblem) and problem.warnings and _ends_are_explained(problem, assessment):
         problem = problem.withdrawing("end outlet")
     said += [*_misfit_sentences(problem, assessment), *problem.warnings]
+    return said + parameter_sentences(problem, assessment)
+
+
+def parameter_sentences(problem: Problem, assessment: Assessment) -> list[str]:
+    findings, estimates = assessment.findings, assessment.estimates
+    unknowns, said = {u.name: u for u in problem.unknowns}, []
     idle = {name for names in findings.idle.values() for name in names}
     for name, side in findings.on_bound.items():
         if name not in idle:
