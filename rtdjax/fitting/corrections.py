@@ -1,5 +1,6 @@
 """What a fit does about the troubles of real records. Where none shows, it is left as it is."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -38,7 +39,10 @@ def corrected(
     """Without `detect`, only for the readings that are marked as censored."""
     measured, sides = polisher.problem, polisher.problem.limits(detect)
     if sides.any():
-        polisher = polisher.on(measured.withdrawing("limit outlet").noting(_limit_step(sides)))
+        problem = measured.withdrawing("limit outlet").noting(_limit_step(sides))
+        polisher = polisher.on(
+            dataclasses.replace(problem, warnings=(*problem.warnings, *_only_the_top(measured)))
+        )
         polisher, optimum = make_censored(polisher, optimum, measured, sides)
     if not (detect and isinstance(measured, TracerProblem)):
         return polisher, optimum
@@ -72,6 +76,18 @@ def may_need_correction(problem: Problem, local: Curvature) -> bool:
 
 def _has_past(problem: TracerProblem) -> bool:
     return problem.test.input == "measured" and problem.test.level == "clock"
+
+
+def _only_the_top(problem: Problem) -> list[str]:
+    """A peak's top alone fits many shapes, each with another baseline, which local errors do not show."""
+    below, readings = problem.limits(False) == BELOW, problem.misfit.readings
+    has_baseline = any(u.name == "baseline" and not u.is_fixed for u in problem.unknowns)
+    if not has_baseline or below.sum() < len(problem.rows) / 2 or readings[below].max() < readings.max() / 2:
+        return []
+    return [
+        "Only the top of the curve is above the limit, so the mean may be far outside its interval. If the "
+        "background is known, give it, as in --fix baseline=0."
+    ]
 
 
 def _limit_step(sides: np.ndarray) -> str:

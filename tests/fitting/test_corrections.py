@@ -212,3 +212,12 @@ def test_discovery_and_validation_pass_over_an_unsteady_start():
 def test_joint_fits_can_still_be_ranked():
     ranking = rtdjax.compare([noisy_pulse(1), noisy_pulse(2)], ["tank", "tanks"])
     assert ranking.to_dict()["mean_residence_time"] is None and str(ranking).startswith("Models")
+
+
+def test_following_a_high_limit_helps():
+    outlet = noisy_pulse().outlet
+    record = rtdjax.Record(TIME, np.maximum(outlet, 3.5), censored=-1 * (outlet < 3.5))
+    free, fixed = rtdjax.fit("tanks", record), rtdjax.fit("tanks", record, fix={"baseline": 0})
+    assert said(free.warnings, "--fix baseline=0") and not fixed.warnings
+    assert fixed.mean_residence_time.value == pytest.approx(10, rel=0.05)
+    assert fixed.mean_residence_time.stderr < free.mean_residence_time.stderr
