@@ -23,6 +23,8 @@ _SPARE_BRANCH, _SPARE_SHARE = 15, 0.05
 _CHANCE_GAIN, _CHANCE_GAIN_EACH = 8, 4
 # A rival optimum costs at most this many variances more, and lies at least this many standard errors away.
 _AS_GOOD, _FAR = 4, 4
+# Enough steps for one branch to take over from two.
+_STEPS_WITHOUT = 15
 # A share of the curve, or of a direction, that is only rounding.
 _NO_EFFECT = 1e-9
 
@@ -90,7 +92,7 @@ def assess(
     for index in absent:
         estimates[unknowns[index].name] = unconditional[unknowns[index].name]
     unit_cost = (optimum.best.cost * errors.inflation + PERFECT) / errors.reported.freedom
-    idle = _idle(problem, polisher, optimum, estimates, fractions)
+    idle = _idle(problem, polisher, optimum, estimates, fractions, unit_cost)
     explained = FLAT_COST - optimum.best.cost
     nothing = bool(polisher.free.any()) and explained < min(
         unit_cost * (_CHANCE_GAIN + _CHANCE_GAIN_EACH * polisher.free.sum()), FLAT_COST / 2
@@ -220,6 +222,7 @@ def _idle(
     optimum: Optimum,
     estimates: dict[str, Estimate],
     fractions: list[int],
+    unit_cost: float,
 ) -> dict[str, list[str]]:
     idle = {}
     for index in fractions:
@@ -233,7 +236,12 @@ def _idle(
         if optimum.best.unit[index] != face:
             if estimate.stderr == np.inf:
                 continue
-            there = polisher.curvature(polisher.moved(optimum.best, index, face), bending=False)
+            # A wide local error may only mean that two needed branches trade their shares.
+            start = polisher.moved(optimum.best, index, face)
+            without = polisher.attempt(start, np.arange(len(start)) == index, _STEPS_WITHOUT)
+            if without.cost > optimum.best.cost + _NEAR_BOUND**2 * unit_cost:
+                continue
+            there = polisher.curvature(start, bending=False)
         effects = np.linalg.norm(there.jacobian * natural_scales(problem, there), axis=0) / np.sqrt(
             problem.spread
         )
