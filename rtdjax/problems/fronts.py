@@ -74,10 +74,14 @@ class Fronts:
                 )
 
     def _ends_of_cells(self, values: np.ndarray) -> Iterator[Restart]:
-        """A curve that begins with a spike, as fewer than one tank does, can fit its first sample alone."""
+        """A curve that begins with a spike, as fewer than one tank does, can fit its first sample alone.
+
+        That may also be the sample before, which a hop misses because all else must move with it.
+        """
         for index in self._indices:
             later = self.jumps_at * self.scales[index]
-            for time in later[later > values[index]][:1]:
+            following = int(np.searchsorted(later, values[index], side="right"))
+            for time in later[max(following - 1, 1) : following + 1]:
                 yield Restart(changed(values, index, time - _JUST_BEFORE * self.cells[index]), index)
 
     def moved_to(self, values: np.ndarray, time: float) -> list[Restart]:
