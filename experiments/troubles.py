@@ -48,7 +48,7 @@ def without_model(study: Study, shapes: Mapping[str, Any]) -> None:
         )
         found[name] = []
         for trial in range(study["records"]):
-            drawn = trials.pulse(np.random.default_rng([study["seed"], number, trial]), paths)
+            drawn = trials.pulse(np.random.default_rng([study["shape_seed"], number, trial]), paths)
             ranking = rtdjax.compare(rtdjax.Record(drawn.time, drawn.outlet))
             figures = rtdjax.indices(ranking)
             found[name].append(
@@ -78,7 +78,7 @@ def with_tanks(study: Study, troubles: list[Callable[[np.random.Generator], tria
     for number, trouble in enumerate(troubles):
         own = []
         for trial in range(study["trials"]):
-            drawn = trouble(np.random.default_rng([study["seed"], 100 + number, trial]))
+            drawn = trouble(np.random.default_rng([study["trouble_seed"], 100 + number, trial]))
             result = rtdjax.fit("tanks", rtdjax.Record(drawn.time, drawn.outlet, drawn.inlet))
             assert result.mean_residence_time is not None
             own.append(

@@ -13,6 +13,8 @@ from rtdjax.uncertainty.covariance import Errors
 
 # The inlet's noise is followed on an even grid of no more cells than this.
 _MOST_CELLS = 2**14
+# A noise model's variance is seldom off by more than this factor.
+_CLEARLY_MORE = 2
 
 
 def with_outside_errors(problem: Problem, local: Curvature, errors: Errors, detect_noise: bool) -> Errors:
@@ -31,8 +33,9 @@ def with_outside_errors(problem: Problem, local: Curvature, errors: Errors, dete
     reported = errors.reported
     if noise:
         through = _through_inlet(problem, local, influence, count) * noise**2
-        # The noise model sees a part of the same waves, so only the larger of the two counts.
-        if 1 + np.median(np.diag(through) / (np.diag(plain.matrix) + 1e-300)) > errors.inflation:
+        # The noise model sees a part of the same waves, far less surely. So it counts only if it sees more.
+        inflation = 1 + np.median(np.diag(through) / (np.diag(plain.matrix) + 1e-300))
+        if errors.inflation < _CLEARLY_MORE * inflation:
             reported = errors.hessian.plus(through)
     held = np.outer(influence[:, 0], influence[:, 0]) * (problem.held_error or 0.0) ** 2
     return errors._replace(reported=reported.plus(held))
@@ -54,7 +57,7 @@ def _through_inlet(problem: TracerProblem, local: Curvature, influence: np.ndarr
     binned = named["gain"] * np.array([np.bincount(cells, row, size) for row in influence])
     passed = np.fft.rfft(np.diff(left, prepend=0), 2 * size).conj()
     by_reading = np.fft.irfft(np.fft.rfft(binned, 2 * size) * passed[None])[:, :size]
-    # The level before the record comes from the first reading, or from all the quiet ones.
-    opening = 1 if problem.background.inlet_level is None else max(round(quiet * gap / cell), 1)
+    # The level before the record is the mean of the quiet readings, or a first reading that is close to it.
+    opening = max(round(quiet * gap / cell), 1)
     by_reading[:, :opening] += (binned @ (1 - left))[:, None] / opening
     return by_reading @ by_reading.T * gap / cell
