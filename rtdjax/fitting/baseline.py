@@ -84,6 +84,8 @@ def may_drift(problem: TracerProblem, local: Curvature) -> bool:
         return False
     if not _has_free_baseline(problem) or "drift" in problem.model_names:
         return False
+    if problem.background.inlet_drift:  # then a late hump that looks like a drift is no second path
+        return True
     series = problem.series[0]
     line = beyond_parameters(problem, local, series.root_weights * (series.time - series.time.mean()))
     before = beyond_parameters(problem, local, local.residuals[problem.rows])
@@ -94,11 +96,7 @@ def may_drift(problem: TracerProblem, local: Curvature) -> bool:
     slow_noise = inlet_noise(problem, local) * float(np.median(series.root_weights))
     if (is_slight and is_beside_misfit) or not pays(before, after, 1, slow_noise):
         return False
-    return (
-        is_busy
-        or bool(problem.background.inlet_drift)
-        or _ends_follow(problem, local, after / series.root_weights, slope)
-    )
+    return is_busy or _ends_follow(problem, local, after / series.root_weights, slope)
 
 
 def with_drift(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]:
@@ -110,7 +108,7 @@ def with_drift(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]
     problem = plain.with_background(drift_from=float(time[0]))
     found = (drifting := polisher.on(problem)).refit(optimum)
     residuals, slope = found.curvature.residuals[problem.rows], found.curvature.values[-1]
-    if not pays(optimum.curvature.residuals[problem.rows], residuals, 1):
+    if not (plain.background.inlet_drift or pays(optimum.curvature.residuals[problem.rows], residuals, 1)):
         return polisher, optimum
     said = (
         f"Fitted a drift of the baseline, {slope * np.ptp(time):+.3g} over the record, since the readings "

@@ -51,7 +51,7 @@ def corrected(
         if has_pattern(polisher.problem, optimum.curvature):
             polisher, optimum = with_unknown_past(polisher, optimum, search)
         polisher, optimum = with_steady_level(polisher, optimum)
-    if has_pattern(polisher.problem, optimum.curvature):
+    if measured.background.inlet_drift or has_pattern(polisher.problem, optimum.curvature):
         polisher, optimum = with_drift(polisher, optimum)
     if sides.any() and polisher is not before:
         polisher, optimum = make_censored(polisher, optimum, measured, sides)
