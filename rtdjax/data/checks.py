@@ -42,8 +42,9 @@ def is_single_pulse(inlet: np.ndarray) -> bool:
 def _unreturned(name: str, values: np.ndarray) -> str | None:
     first, last = end_levels(values)
     peak = values[np.argmax(np.abs(values - first))] - first
-    left, noise = (last - first) / peak, late_noise(values) if len(values) >= 30 else 0.0
-    if not _BACK <= abs(left) <= _BEGAN_AT_PEAK or abs(last - first) < 3 * noise:
+    if not _BACK <= abs(left := (last - first) / peak) <= _BEGAN_AT_PEAK:
+        return None
+    if abs(last - first) < 3 * (noise := late_noise(values) if len(values) >= 30 else 0.0):
         return None
     earlier, later = np.array_split(values[-max(len(values) // 3, 2) :], 2)
     fall = (earlier.mean() - later.mean()) * np.sign(peak)

@@ -22,6 +22,8 @@ _SLIGHT = 1e-3
 _GROSS, _GROSS_FOR_TRACER = 1e-3, 0.03
 # Among fewer readings, one may hold half of the misfit by chance.
 _ENOUGH_FOR_WILD = 40
+# Residuals of which fewer than these are worth an independent one hide no misfit that matters.
+_NEARLY_WHITE = 2.5
 # Residuals are uneven if one of so many parts of the record has this many times the usual misfit.
 _PARTS, _UNEVEN = 8, 3
 # Two readings seldom differ by more noise levels than this. A pulse that ends this high is cut off.
@@ -131,6 +133,8 @@ def looks_like_misfit(problem: Problem, assessment: Assessment) -> bool:
         return False
     if len(residuals) < FEWEST_READINGS:
         return lag_one_of(residuals) > 0
+    if errors.inflation < _NEARLY_WHITE:
+        return False
     parts = [np.mean(part**2) for part in np.array_split(residuals, _PARTS)]
     is_uneven = errors.noise[0].is_correlated and max(parts) > _UNEVEN * np.median(parts)
     return bool(is_uneven) or _is_systematic(series, errors.noise[0], residuals)
