@@ -26,8 +26,9 @@ def two_paths(rng: np.random.Generator) -> trials.Trial:
     return trials.pulse(rng, trials.SHAPES["two paths"])
 
 
-def judged(estimate: rtdjax.Estimate, truth: float) -> tuple[bool, float, float]:
+def judged(estimate: rtdjax.Estimate | None, truth: float) -> tuple[bool, float, float]:
     """Whether the interval holds the truth; the error and the half-width, in per cent."""
+    assert estimate is not None
     half_width = (estimate.high - estimate.low) / 2
     return (
         estimate.low <= truth <= estimate.high,
@@ -43,7 +44,7 @@ def is_blamed(result: rtdjax.Fit) -> bool:
 def without_model(study: Study, shapes: Mapping[str, Any]) -> None:
     found = {}
     for number, (name, paths) in enumerate(shapes.items()):
-        t10 = optimize.brentq(
+        t10: Any = optimize.brentq(
             lambda t, own=paths: sum(share * one.cdf(t) for share, one in own) - 0.1, 0, 600
         )
         found[name] = []
@@ -54,7 +55,7 @@ def without_model(study: Study, shapes: Mapping[str, Any]) -> None:
             found[name].append(
                 (
                     *judged(ranking.mean_residence_time, drawn.mean),
-                    judged(ranking.best.mean_residence_time or figures["mean"], drawn.mean)[0],
+                    judged(ranking.best.mean_residence_time, drawn.mean)[0],
                     *judged(figures["t10"], t10),
                     judged(figures["baffling_index"], t10 / drawn.mean)[0],
                     is_blamed(ranking.best),
@@ -80,7 +81,6 @@ def with_tanks(study: Study, troubles: list[Callable[[np.random.Generator], tria
         for trial in range(study["trials"]):
             drawn = trouble(np.random.default_rng([study["trouble_seed"], 100 + number, trial]))
             result = rtdjax.fit("tanks", rtdjax.Record(drawn.time, drawn.outlet, drawn.inlet))
-            assert result.mean_residence_time is not None
             own.append(
                 (*judged(result.mean_residence_time, drawn.mean), is_blamed(result), bool(result.warnings))
             )
