@@ -1,3 +1,23 @@
-from rtdjax.cli.main import launch
+"""The `rtdjax` command as a process of its own, with settings that a library may not choose."""
 
-launch()
+import gc
+import os
+
+
+def launch() -> None:
+    # Collecting garbage during the imports and at the end would take a second.
+    gc.set_threshold(300_000)
+    # Unrolling loops is a third of XLA's work on a CPU, and gains nothing here.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
+    # The matrices are small, and idle BLAS threads would spin on the cores that the fits need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from rtdjax.cli.main import main
+
+    try:
+        main()
+    finally:
+        gc.freeze()
+
+
+if __name__ == "__main__":
+    launch()

@@ -1,14 +1,13 @@
 """The `rtdjax` command."""
 
-import gc
 import io
-import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from rtdjax.__main__ import launch as launch  # where an installed script of release 3126f62 looks for it
 from rtdjax.cli.analysis import deconvolve, design
 from rtdjax.cli.config import arguments_from
 from rtdjax.cli.console import tell, typed
@@ -48,17 +47,6 @@ def run(
 
 for _command in (demo, fit, discover, track, moments, deconvolve, simulate, design, run):
     app.command()(_command)
-
-
-def launch() -> None:
-    """As a process of its own. Collecting garbage during the imports and at the end would take a second."""
-    gc.set_threshold(300_000)
-    # Unrolling loops is a third of XLA's work on a CPU, and gains nothing here. Only the process can say so.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
-    try:
-        main()
-    finally:
-        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:
