@@ -63,25 +63,24 @@ def assess(
         found = estimate_errors([problem], [optimum.curvature], detect_noise, on_bound, held)[0]
         return with_outside_errors(problem, optimum.curvature, found, detect_noise)
 
-    errors = (
-        errors_at(optimum)
-        if errors is None
-        else with_outside_errors(problem, optimum.curvature, errors, detect_noise)
-    )
     for index in fractions:
         # By the textbook errors, so that the choice of a noise model never moves the estimates.
-        estimate = _estimates(problem, optimum.curvature, errors.gauss_newton)[unknowns[index].name]
+        textbook = estimate_errors([problem], [optimum.curvature], detect_noise=False)[0].gauss_newton
+        estimate = _estimates(problem, optimum.curvature, textbook)[unknowns[index].name]
         place = optimum.best.unit[index]
-        if (
-            min(estimate.value, 1 - estimate.value) < _NEAR_BOUND * estimate.stderr
-            and place > 0
-            and (place < 1 or problem.order)
-        ):
+        is_near = min(estimate.value, 1 - estimate.value) < _NEAR_BOUND * estimate.stderr
+        if is_near and place > 0 and (place < 1 or problem.order):
             allowance = min(_SPARE_BRANCH, _SPARE_SHARE * count) * _scatter(problem, optimum)
             simpler = _without_branch(polisher, optimum.best, index, allowance)
             if simpler is not optimum.best:
-                optimum = optimum._replace(best=simpler, curvature=polisher.curvature(simpler.unit))
-                errors = errors_at(optimum)
+                optimum, errors = (
+                    optimum._replace(best=simpler, curvature=polisher.curvature(simpler.unit)),
+                    None,
+                )
+    if errors is None:
+        errors = errors_at(optimum)
+    else:
+        errors = with_outside_errors(problem, optimum.curvature, errors, detect_noise)
     unconditional = _estimates(problem, optimum.curvature, errors.reported)
     optimum, gaps = _centre_fronts(problem, polisher, optimum, unconditional)
     absent = [index for index in fractions if optimum.best.unit[index] in (0, 1)]

@@ -24,7 +24,7 @@ _CORRELATED, _PARTLY_WHITE, _BOTH_AT_ONCE, _SMOOTH, _LEVEL_DEPENDENT = 4, 3, 8, 
 # the gain at which it stops.
 _NUDGE, _LONGEST_STEP, _STRIDES, _SETTLED = 0.02, 2.0, np.array([2.0, 1.0, 0.25]), 0.05
 # Or a gain of this share of all so far: that much pattern is misfit, which no noise model describes exactly.
-_SETTLED_SHARE = 1e-3
+_SETTLED_SHARE = 3e-3
 _MOST_STEPS = 20
 # The parameters absorb some of the noise, so it may exceed the residuals, but by no more than this factor.
 # Otherwise smooth misfit passes for a small part of an enormous, slow wave.
