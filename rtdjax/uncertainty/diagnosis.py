@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtdjax.data.signals import end_count, lag_one_of, usual_spacing
+from rtdjax.data.signals import end_count, inflation_of, lag_one_of, usual_spacing
 from rtdjax.errors import shorten
 from rtdjax.problems.problem import Problem, Series
 from rtdjax.problems.space import Unknown
@@ -23,7 +23,8 @@ _GROSS, _GROSS_FOR_TRACER = 1e-3, 0.03
 # Among fewer readings, one may hold half of the misfit by chance.
 _ENOUGH_FOR_WILD = 40
 # Residuals of which fewer than these are worth an independent one hide no misfit that matters.
-_NEARLY_WHITE = 2.5
+# That is by the noise model, and by their running sums, which see less of a slow wave but imagine none.
+_NEARLY_WHITE, _NEARLY_WHITE_SUMS = 2.5, 2.0
 # Residuals are uneven if one of so many parts of the record has this many times the usual misfit.
 _PARTS, _UNEVEN = 8, 3
 # Two readings seldom differ by more noise levels than this. A pulse that ends this high is cut off.
@@ -133,7 +134,7 @@ def looks_like_misfit(problem: Problem, assessment: Assessment) -> bool:
         return False
     if len(residuals) < FEWEST_READINGS:
         return lag_one_of(residuals) > 0
-    if errors.inflation < _NEARLY_WHITE:
+    if errors.inflation < _NEARLY_WHITE or inflation_of(residuals) < _NEARLY_WHITE_SUMS:
         return False
     parts = [np.mean(part**2) for part in np.array_split(residuals, _PARTS)]
     is_uneven = errors.noise[0].is_correlated and max(parts) > _UNEVEN * np.median(parts)
