@@ -122,10 +122,8 @@ class Record:
 
     def noting(self, steps: Iterable[str] = (), warnings: Iterable[str] = ()) -> "Record":
         """A copy with more steps and warnings, each said once."""
-        noted = copy.copy(self)
-        object.__setattr__(noted, "steps", tuple(dict.fromkeys((*self.steps, *steps))))
-        object.__setattr__(noted, "warnings", tuple(dict.fromkeys((*self.warnings, *warnings))))
-        return noted
+        steps, warnings = dict.fromkeys((*self.steps, *steps)), dict.fromkeys((*self.warnings, *warnings))
+        return with_fields(self, steps=tuple(steps), warnings=tuple(warnings))
 
     @property
     def observed(self) -> np.ndarray:
@@ -164,11 +162,18 @@ class Record:
         return f"Record({len(self)} rows of {', '.join(signals)}, from {span})"
 
 
+def with_fields(record: Record, **valid: Any) -> Record:
+    """As `Record.replace`, without copying and checking the readings again."""
+    changed = copy.copy(record)
+    vars(changed).update(valid)
+    return changed
+
+
 def limits_of(record: Record, detect: bool = True) -> np.ndarray:
     """For the outlet readings that count: the sides that are marked, or else that the readings show."""
-    values = record.outlet[record.observed]
     if record.censored is not None:
         return record.censored[record.observed].astype(int)
+    values = record.outlet[record.observed]
     return at_limits(values) if detect else np.zeros(len(values), dtype=int)
 
 

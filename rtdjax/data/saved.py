@@ -6,19 +6,25 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rtdjax.errors import InputError
 
 FORMAT = 1
+_PLAIN = frozenset({str, int, bool, type(None)})
 
 
 def strict(value: Any) -> Any:
     """Plain Python values only, with None for numbers that JSON cannot hold."""
+    kind = type(value)
+    if kind in _PLAIN:
+        return value
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
-        return value
     if isinstance(value, dict):
         return {str(key): strict(item) for key, item in value.items()}
+    if kind is np.ndarray and value.dtype == float and np.isfinite(value).all():
+        return value.tolist()
     if hasattr(value, "_asdict"):
         return strict(value._asdict())
     if hasattr(value, "tolist"):

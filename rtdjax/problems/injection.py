@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from rtdjax.data.checks import signal_warnings
-from rtdjax.data.record import Record
+from rtdjax.data.record import Record, with_fields
 from rtdjax.data.signals import guess_hold, guess_input
 from rtdjax.data.throughput import throughput_clock
 
@@ -46,7 +46,7 @@ def settle_test(record: Record, reference_flow: float | None = None) -> tuple[Tr
             steps.append(
                 f"Took the inlet as {'held' if test.hold == 'zero' else 'linear'} between samples (--hold)."
             )
-        record = record.replace(hold=test.hold)
+        record = with_fields(record, hold=test.hold)
     else:
         kind, sure = record.input or "pulse", True
         if record.input is None and record.duration is None:
@@ -57,7 +57,8 @@ def settle_test(record: Record, reference_flow: float | None = None) -> tuple[Tr
                 "The curve only falls, as after a pulse into a stirred vessel but also in a washout. It "
                 "was taken for a pulse; if the feed was switched off instead, give --input washout."
             )
-        test, record = TracerTest(kind, record.duration, None, *references), record.replace(input=kind)
+        test = TracerTest(kind, record.duration, None, *references)
+        record = with_fields(record, input=kind)
     if clock is not None and np.ptp(clock.pace) > 0:
         named = zip(("flow", "volume"), references, strict=True)
         at = " and ".join(f"{name} of {value:.5g}" for name, value in named if value is not None)
