@@ -56,7 +56,7 @@ def fit_verdict(result: "Fit", ranking: "Ranking | None" = None) -> str:
         level, trust = "caution", "Mind these points before you use the figures:"
     else:
         level = "good"
-        trust = "Every parameter is determined, and no misfit was found that would matter."
+        trust = "No misfit was found that would matter."
     lead = [] if mean is None else [f"The mean residence time is {in_a_line(mean, problem.time_unit)}."]
     if ranking is not None and mean is not None:
         (_, headline), *free = mean_rows(ranking)
