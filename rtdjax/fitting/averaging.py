@@ -28,7 +28,8 @@ def averaged(
     """
     if not all(isinstance(problem_of(one), TracerProblem) for one in fits):
         return {}
-    kept = [(one, weight) for one, weight in zip(fits, weights, strict=True) if weight >= _LEAST_WEIGHT]
+    least = min(_LEAST_WEIGHT, max(weights) / 2)
+    kept = [(one, weight) for one, weight in zip(fits, weights, strict=True) if weight >= least]
     each, shares = (
         list(in_threads(_with_and_without_tail, [(one, nominal) for one, _ in kept])),
         np.array([w for _, w in kept]),
