@@ -49,6 +49,8 @@ def _at_mean_flow(problem: TracerProblem) -> float:
 def _reason(best: Fit, problem: TracerProblem, gap: float) -> str:
     if problem.background.past_shapes:
         return "It takes the record to start steady, which it does not."
+    if problem.background.inlet_drift:
+        return "It takes the drift of the inlet for tracer."
     if problem.background.drift_from is not None:
         return "It takes no account of the drift of the baseline."
     if problem.limits(best.options.get("corrections") == "auto").any():

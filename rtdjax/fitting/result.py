@@ -114,7 +114,10 @@ class Fit:
 
     @property
     def residuals(self) -> np.ndarray:
-        """Readings minus fit, unweighted, for the readings that were fitted."""
+        """Readings minus fit, unweighted, for the readings that were fitted.
+
+        A censored reading counts at its limit here. `rmse` takes a fit beyond that limit for no miss.
+        """
         return np.concatenate([one.measured - one.fitted for one in solution_of(self, "Residuals").traces])
 
     def to_dict(self) -> dict[str, Any]:
