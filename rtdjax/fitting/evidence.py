@@ -14,6 +14,8 @@ from rtdjax.search.rounds import ENOUGH_READINGS, WHITE
 _SLOW = 1.0
 # In variances of independent readings: what added terms must gain, and that again for each of them.
 _GAIN, _GAIN_EACH = 10, 2
+# In standard deviations: a difference that is no chance.
+_SURE = 3.5
 # Residuals with less than this share of the spread are rounding.
 _ROUNDING = 1e-12
 
@@ -61,5 +63,8 @@ def pays(before: np.ndarray, after: np.ndarray, added: int, slow_noise: float = 
     `slow_noise` is that of the inlet, which comes out as slow waves that a fit mostly absorbs.
     """
     variance = after @ after / max(len(after) - added - 4, 1)
-    gain = before @ before - after @ after - (len(before) - len(after)) * variance
-    return bool(gain > chance_gain(added) * (inflation_of(after) * variance + slow_noise**2))
+    lost = len(before) - len(after)
+    gain = before @ before - after @ after - lost * variance
+    # The noise of the lost rows scatters too, as a chi-squared does.
+    chance = chance_gain(added) + _SURE * np.sqrt(2 * lost)
+    return bool(gain > chance * (inflation_of(after) * variance + slow_noise**2))

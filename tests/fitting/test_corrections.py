@@ -35,9 +35,9 @@ def holds(estimate, truth):
 def test_the_noise_model_never_moves_the_estimates(model, misfit, deviation, lag_one):
     bump = 20 * misfit * stats.lognorm.pdf(TIME, 0.5, scale=18)
     record = rtdjax.Record(TIME, gamma_pulse() + bump + noise(0, len(TIME), deviation + 1e-3, lag_one))
-    auto, white = (rtdjax.fit(model, record, noise=kind, corrections="none") for kind in ("auto", "white"))
+    auto, white = (rtdjax.fit(model, record, noise=kind) for kind in ("auto", "white"))
     assert auto.values == white.values
-    # Whatever was dropped, a descent from the full model gains next to nothing.
+    # Whatever was dropped, no valley that the search found is much lower.
     stages = auto._solved.assessment.optimum
     assert stages.best.cost <= 1.051 * min(one.cost for one in (stages.best, *stages.others))
     assert auto.noise[0].deviation < 1.5 * auto.rmse
@@ -221,3 +221,9 @@ def test_following_a_high_limit_helps():
     assert said(free.warnings, "--fix baseline=0") and not fixed.warnings
     assert fixed.mean_residence_time.value == pytest.approx(10, rel=0.05)
     assert fixed.mean_residence_time.stderr < free.mean_residence_time.stderr
+
+
+def test_a_noisy_opening_is_no_unsteady_start():
+    rng = np.random.default_rng(0)
+    _, time, inlet, outlet = [oracle.random_chest(rng) for _ in range(19)][-1]
+    assert rtdjax.fit("chest", rtdjax.Record(time, outlet, inlet)).n_samples == len(time)
