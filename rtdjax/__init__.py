@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from rtdjax.models.parameters import parameter
     from rtdjax.numerics.cache import use_cache
     from rtdjax.problems.moment_method import MomentEstimate, moments
+    from rtdjax.reading.inspection import Inspection, inspect
     from rtdjax.reading.read import read
     from rtdjax.search.genetic import Genetic
     from rtdjax.simulation.engines import Diffrax
@@ -75,6 +76,7 @@ _EXPORTS = {
     "data.experiment": "Experiment",
     "data.preparation": "prepare",
     "reading.read": "read",
+    "reading.inspection": "Inspection inspect",
     "data.record": "Note Record",
     "batches.batch": "Batch fit_many",
     "uncertainty.estimates": "Band Estimate",

@@ -3,11 +3,27 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 
 class InputError(ValueError):
     """Something the user gave cannot be used. The message names the cause and a remedy."""
+
+
+class OutputWarning(UserWarning):
+    """Something was written, but not quite as it should be."""
+
+
+class OpenChoice(InputError):
+    """A file leaves something open. Each of `choices` has options of `read` that would settle it."""
+
+    choices: Sequence[dict[str, Any]] = ()
+
+    def offering(self, choices: Iterable[dict[str, Any]]) -> "OpenChoice":
+        """The likeliest first."""
+        self.choices = list(choices)
+        return self
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:

@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from hypothesis import Phase, settings
 
 import rtdjax
 from rtdjax.cli.main import main
+from tests.records import CASES
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
@@ -45,3 +47,15 @@ def command(capsys):
         return stop.value.code or 0, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def run(command):
+    """A command on one of tests/cases, and its JSON."""
+
+    def as_json(verb, name, *options):
+        code, out, error = command(verb, CASES / (name if "." in name else f"{name}.csv"), *options, "--json")
+        assert code == 0, error
+        return json.loads(out)
+
+    return as_json

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 from scipy import stats
@@ -13,6 +14,7 @@ from tests.reference import oracle
 
 TEXTBOOK_TIME = np.array([0, 0.5, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14])
 TEXTBOOK_OUTLET = np.array([0, 0.6, 1.4, 5, 8, 10, 8, 6, 4, 3, 2.2, 1.5, 0.6, 0])
+CASES = Path(__file__).parent / "cases"
 TIME = np.arange(200) * 0.25
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from rtdjax.data.units import FlowConversion
 from rtdjax.errors import InputError, check_positive
 from rtdjax.fitting.averaging import averaged
 from rtdjax.fitting.ranking import Ranking
@@ -75,24 +76,28 @@ def _zones_with_slopes(network: ModelNetwork, values: Array) -> tuple[dict[str, 
 
 
 def _vessel(source: Any, volume: float | None, flow: float | None) -> tuple[float | None, float | None]:
-    """What is given, or else what the fitted record said."""
+    """What is given, or else what the fitted record said. The flow is per unit of the record's time."""
     test = getattr(problem_of(source), "test", None) if isinstance(source, Fit) else None
-    if flow is not None and getattr(test, "reference_flow", None) not in (None, flow):
-        raise InputError(
-            "The fit's times hold at its own reference flow. Leave the flow out, or fit again with it."
-        )
-    if volume is not None and flow is None and getattr(test, "reference_flow", None) is None:
+    if test is not None and test.reference_flow is not None:
+        if flow not in (None, test.reference_flow):
+            raise InputError(
+                "The fit's times hold at its own reference flow. Leave the flow out, or fit again with it."
+            )
+        flow = test.reference_flow * test.conversion(problem_of(source).time_unit).factor
+    if volume is not None and flow is None:
         raise InputError("Volumes need the flow too, in volume per unit of the record's time.")
-    if (
-        volume is None
-        and (volume := getattr(test, "reference_volume", None))
-        and getattr(test, "level", "") == "balance"
-    ):
+    if volume is None and test is not None and (volume := test.reference_volume) and test.level == "balance":
         # There the record's volume is that of the tank, without the pipe.
-        volume += source.values.get("delay", 0.0) * (getattr(test, "reference_flow", None) or 0.0)
-    flow = getattr(test, "reference_flow", None) if flow is None else flow
+        volume += source.values.get("delay", 0.0) * (flow or 0.0)
     check_positive(volume=volume, flow=flow)
     return volume if flow else None, flow
+
+
+def volume_conversion(result: Fit) -> FlowConversion:
+    """The unit of the volumes among its `indices`, and any doubt of them."""
+    problem = problem_of(result)
+    test = getattr(problem, "test", None)
+    return FlowConversion(1.0, "") if test is None else test.conversion(problem.time_unit)
 
 
 def indices(model: Any, *, volume: float | None = None, flow: float | None = None) -> dict[str, Estimate]:

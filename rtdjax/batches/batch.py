@@ -52,11 +52,7 @@ class Batch(Sequence[Fit]):
     @property
     def names(self) -> list[str]:
         """Of the files, or else the records' numbers from 1."""
-        paths = (next(iter(one.sources), "") if isinstance(one, Record) else one for one in self._sources)
-        return [
-            os.fspath(path) if path and isinstance(path, str | os.PathLike) else str(n)
-            for n, path in enumerate(paths, 1)
-        ]
+        return [_name_of(one) or str(number) for number, one in enumerate(self._sources, 1)]
 
     @property
     def failures(self) -> dict[int, str]:
@@ -120,7 +116,11 @@ class Batch(Sequence[Fit]):
         return {name: [row.get(name) for row in rows] for name in names}
 
     def save_table(self, path: FilePath) -> None:
-        write_text(path, csv_text(self.table()), self.names)
+        write_text(
+            path,
+            csv_text(self.table()),
+            [getattr(one, "path", name) for one, name in zip(self._sources, self.names, strict=True)],
+        )
 
     def __str__(self) -> str:
         from rtdjax.report.batch_text import batch_text
@@ -197,12 +197,23 @@ def _fitted(
         yield from (([pair], [entry]) for pair, entry in zip(left, alone, strict=True))
 
 
+def _name_of(source: Any) -> str:
+    if isinstance(source, Record):
+        return next(iter(source.sources), "")
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source)
+    from rtdjax.reading.selections import Selection
+
+    return source.name if isinstance(source, Selection) else ""
+
+
 def _record_of(source: Any, reading: Mapping[str, Any]) -> Record:
     if isinstance(source, Record):
         return source
     from rtdjax.reading.read import read
+    from rtdjax.reading.selections import Selection
 
-    return read(source, **reading)
+    return source.read(reading) if isinstance(source, Selection) else read(source, **reading)
 
 
 def _portions(records: Iterable[_Placed], most: int, most_readings: int) -> Iterator[list[_Placed]]:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rtdjax import Fit, Ranking, Record
 
 _PANEL = "After the fit"
-_KINDS = ("fit", "residuals", "network", "distribution", "frequency", "funnel")
+_KINDS = ("log", "fit", "residuals", "network", "distribution", "frequency", "funnel")
 
 
 class Extra(NamedTuple):
@@ -27,6 +27,7 @@ class Extra(NamedTuple):
     key: str
     value: Any
     rows: list[list[str]]
+    warning: str = ""
 
 
 @dataclasses.dataclass
@@ -57,7 +58,7 @@ class Analysis:
         return (
             None
             if self.validate is None
-            else dataclasses.replace(reading, window=None, inlet_file=None).read(self.validate)
+            else dataclasses.replace(reading, window=None, inlet_file=None, test=None).read(self.validate)
         )
 
     def run(
@@ -72,13 +73,22 @@ class Analysis:
         extras, result = [], ranking.best
 
         def add(key: str, title: str, estimates: dict[str, Any]) -> None:
-            extras.append(Extra(key, estimates, estimate_rows(title, estimates)))
+            extras.append(Extra(key, estimates, estimate_rows(title, estimates, result.data.time_unit)))
 
         if self.profile:
             result = rtdjax.profile(result, progress=progress).fit
             ranking = dataclasses.replace(ranking, candidates=(result, *ranking[1:]))
         if for_people or self.indices or result.data.volume is not None:
-            add("indices", "mixing", rtdjax.indices(result if is_named else ranking))
+            from rtdjax.analysis.mixing import volume_conversion
+
+            found, (_, unit, doubt) = (
+                rtdjax.indices(result if is_named else ranking),
+                volume_conversion(result),
+            )
+            extras.append(
+                Extra("indices", found, estimate_rows("mixing", found, result.data.time_unit, unit), doubt)
+            )
+            extras += [Extra("volume_unit", unit, [])] * bool(unit)
         if self.bootstrap is not None:
             seed = result.options["seed"]
             add(
@@ -130,11 +140,15 @@ class Outputs:
         check_outputs([self.report, self.save, *(path for path, _ in self._pictures())], inputs)
 
     def deliver(self, best: "Fit", ranking: "Ranking | None", extras: list[Extra]) -> None:
+        said = tuple(dict.fromkeys((*best.warnings, *(extra.warning for extra in extras if extra.warning))))
+        best = dataclasses.replace(best, warnings=said)
+        ranking = ranking and dataclasses.replace(ranking, candidates=(best, *ranking[1:]))
+
         def data() -> dict[str, Any]:
             return (ranking or best).to_dict() | {extra.key: extra.value for extra in extras}
 
         def text() -> str:
-            tables = [table(extra.rows, right=[1]) for extra in extras]
+            tables = [table(extra.rows, right=[1]) for extra in extras if extra.rows]
             return ranking_text(ranking, False, tables) if ranking else fit_text(best, False, tables)
 
         show(data, text, self.json, best.warnings)
@@ -150,7 +164,7 @@ class Outputs:
             from rtdjax.report.fit_page import fit_page
             from rtdjax.report.page import grid, titled
 
-            tables = [extra.rows for extra in extras if extra.key != "indices"] + (
+            tables = [extra.rows for extra in extras if extra.rows and extra.key != "indices"] + (
                 [ranking_rows(ranking)] if ranking else []
             )
             write_text(

@@ -12,7 +12,7 @@ import typer
 import rtdjax
 from rtdjax.cli.after_fit import Analysis, Outputs
 from rtdjax.cli.console import command_line, progress_bar, show, tell
-from rtdjax.cli.options import Fitting, Reading, option
+from rtdjax.cli.options import By, Fitting, Reading, option
 from rtdjax.data.output import check_outputs
 from rtdjax.errors import InputError
 from rtdjax.report.batch_text import batch_text, batch_warnings
@@ -20,6 +20,7 @@ from rtdjax.report.batch_text import batch_text, batch_warnings
 
 @dataclasses.dataclass
 class Batching:
+    by: By = None
     output: Annotated[Path | None, option("Several files", "Write the summary table.", "FILE.csv")] = None
     resume: Annotated[
         Path | None, option("Several files", "Keep finished fits here, and skip them.", "FILE")
@@ -37,9 +38,11 @@ class Batching:
         for name, value in (dataclasses.asdict(analysis) | dataclasses.asdict(outputs)).items():
             if value and name not in ("cluster", "json"):
                 raise InputError(
-                    f"--{name} is for one file, without --output or --resume. Fit that file on its own."
+                    f"--{name} is for a single fit, without --by, --test all, --output or --resume. Fit that "
+                    "record on its own."
                 )
         check_outputs([self.output, self.resume], [*files, reading.inlet_file])
+        sources, options = reading.sources(files, self.by)
         cache = rtdjax.use_cache()
         journal = self.resume or _own_journal(cache)
         if journal is not None and journal.exists():
@@ -52,8 +55,8 @@ class Batching:
             try:
                 batch = rtdjax.fit_many(
                     model,
-                    files,
-                    reading=reading.arguments(),
+                    sources,
+                    reading=options,
                     diagnose=True,
                     resume=journal,
                     cluster=analysis.cluster,
@@ -78,7 +81,7 @@ class Batching:
         if batch.failures:
             tell(
                 "Error",
-                f"{len(batch.failures)} of {len(batch)} files could not be fitted; the reasons are above.",
+                f"{len(batch.failures)} of {len(batch)} records could not be fitted; the reasons are above.",
             )
             raise typer.Exit(2)
 

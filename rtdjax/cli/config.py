@@ -45,13 +45,7 @@ def arguments_from(path: Path, commands: Mapping[str, Any]) -> list[str]:
             raise unknown(f"key in {path.name}:", written, ["command", *parameters])
         parameter, texts = parameters[key], _texts(written, value)
         if key in _PATHS:
-            texts = [text if text == "-" else str(path.parent / text) for text in texts]
-            if key == "file":
-                texts = [
-                    found
-                    for text in texts
-                    for found in ([] if Path(text).exists() else sorted(glob.glob(text))) or [text]
-                ]
+            texts = [found for text in texts for found in _paths(path.parent, text, key == "file")]
             check_outputs(texts if key in _OUTPUTS else [], [path])
         if getattr(parameter, "is_flag", False):
             if not isinstance(value, bool):
@@ -68,10 +62,21 @@ def arguments_from(path: Path, commands: Mapping[str, Any]) -> list[str]:
     return [name, *options, "--", *files]
 
 
+def _paths(folder: Path, text: str, may_be_pattern: bool) -> list[str]:
+    """Only the text is a pattern, whatever the folder is called."""
+    if text == "-":
+        return [text]
+    is_pattern = may_be_pattern and not (folder / text).exists()
+    return [
+        str(folder / name)
+        for name in (sorted(glob.glob(text, root_dir=folder)) if is_pattern else []) or [text]
+    ]
+
+
 def _texts(key: str, value: Any, prefix: str = "") -> list[str]:
     """A table gives NAME=VALUE or NAME=LOW:HIGH; its dotted names arrive as nested tables."""
     if isinstance(value, dict):
-        if key not in ("fix", "bound", "bounds"):
+        if key not in ("fix", "bound", "bounds", "where"):
             raise InputError(f"{key} takes a value, not a table.")
         return [text for name, item in value.items() for text in _texts(key, item, f"{prefix}{name}.")]
     if prefix:

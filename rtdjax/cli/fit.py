@@ -1,5 +1,6 @@
 """`rtdjax fit` and `rtdjax moments`."""
 
+import functools
 from typing import Annotated
 
 import typer
@@ -9,14 +10,18 @@ from rtdjax.cli.after_fit import Analysis, Outputs
 from rtdjax.cli.batch import Batching
 from rtdjax.cli.console import progress_bar, show
 from rtdjax.cli.device import use_device
-from rtdjax.cli.options import Device, File, Fitting, Json, Mass, Reading, option, with_groups
+from rtdjax.cli.options import By, Device, File, Fitting, Json, Mass, Reading, option, with_groups
+from rtdjax.data.saved import FORMAT
+from rtdjax.errors import InputError
+from rtdjax.report.batch_text import batch_warnings
 from rtdjax.report.text import moments_text
 
 
 @with_groups
 def fit(
     files: Annotated[
-        list[str], typer.Argument(metavar="FILE...", help="Text, xlsx, xls or ods; - for standard input.")
+        list[str],
+        typer.Argument(metavar="FILE...", help="Text, xlsx, xls, ods or mat; - for standard input."),
     ],
     *,
     model: Annotated[
@@ -31,7 +36,7 @@ def fit(
 ) -> None:
     """Fit a flow model to a tracer record, or to each of many. No starting guess is needed."""
     use_device(device)
-    if len(files) > 1 or batching != Batching():
+    if len(files) > 1 or batching != Batching() or reading.test == "all":
         batching.run(files, model, fitting, analysis, outputs, reading)
         return
     outputs.check([*files, reading.inlet_file, analysis.validate])
@@ -57,8 +62,30 @@ def moments(
     ] = False,
     mass: Mass = None,
     json: Json = False,
+    by: By = None,
     reading: Reading,
 ) -> None:
     """Mean, variance and shape straight from the curve, with no model."""
-    estimate = rtdjax.moments(reading.read(file), baseline=baseline, extrapolate=extrapolate, mass=mass)
-    show(estimate.to_dict, lambda: moments_text(estimate, warnings=False), json, estimate.warnings)
+    of = functools.partial(rtdjax.moments, baseline=baseline, extrapolate=extrapolate, mass=mass)
+    if by is None and reading.test != "all":
+        estimate = of(reading.read(file))
+        show(estimate.to_dict, lambda: moments_text(estimate, warnings=False), json, estimate.warnings)
+        return
+    selections, options = reading.sources([file], by)
+    results, texts = [], []
+    for one in selections:
+        try:
+            estimate = of(one.read(options))
+        except InputError as error:
+            results.append({"file": one.name, "error": str(error)})
+            continue
+        results.append({"file": one.name} | estimate.to_dict())
+        texts.append(f"{one.name}\n{moments_text(estimate, warnings=False)}")
+    show(
+        lambda: {"format": FORMAT, "results": results},
+        lambda: "\n\n".join(texts),
+        json,
+        batch_warnings(results),
+    )
+    if len(texts) < len(results):
+        raise typer.Exit(2)

@@ -10,10 +10,11 @@ import typer
 from rtdjax.__main__ import launch as launch  # where an installed script of release 3126f62 looks for it
 from rtdjax.cli.analysis import deconvolve, design
 from rtdjax.cli.config import arguments_from
-from rtdjax.cli.console import tell, typed
+from rtdjax.cli.console import plain_warnings, tell, typed
 from rtdjax.cli.demo import demo
 from rtdjax.cli.discover import discover
 from rtdjax.cli.fit import fit, moments
+from rtdjax.cli.inspect import inspect
 from rtdjax.cli.simulate import simulate
 from rtdjax.cli.track import track
 from rtdjax.errors import InputError
@@ -45,7 +46,7 @@ def run(
     group.main(arguments_from(config, group.commands), prog_name="rtdjax")
 
 
-for _command in (demo, fit, discover, track, moments, deconvolve, simulate, design, run):
+for _command in (demo, inspect, fit, discover, track, moments, deconvolve, simulate, design, run):
     app.command()(_command)
 
 
@@ -55,7 +56,8 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="replace")
     typed[:] = sys.argv[1:] if arguments is None else arguments
     try:
-        app(arguments, prog_name="rtdjax")
+        with plain_warnings():
+            app(arguments, prog_name="rtdjax")
     except InputError as error:
         tell("Error", str(error))
         sys.exit(2)

@@ -20,11 +20,14 @@ def option(panel: str, help: str, metavar: str | None = None, *names: str) -> An
     return typer.Option(*names, help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
-File = Annotated[str, typer.Argument(metavar="FILE", help="Text, xlsx, xls or ods; - for standard input.")]
+File = Annotated[
+    str, typer.Argument(metavar="FILE", help="Text, xlsx, xls, ods or mat; - for standard input.")
+]
 Json = Annotated[bool, option("Output", "Print the result as JSON.", None, "--json")]
 Plot = Annotated[Path | None, option("Output", "Draw it: .png, .svg or .pdf.", "FILE")]
 Report = Annotated[Path | None, option("Output", "Write a self-contained HTML page.", "FILE.html")]
 Mass = Annotated[float | None, option("The test", "The injected mass; with --flow gives the recovery.", "M")]
+By = Annotated[str | None, option("Columns", "One result for each value in this column.", "COLUMN")]
 Cluster = Annotated[str | None, option("The fit", "A Dask scheduler to spread the work over.", "ADDRESS")]
 Device = Annotated[str | None, option("The fit", "JAX's own choice by default.", "cpu|gpu")]
 Seed = Annotated[int, option("The fit", "The same seed gives the same result.", "N")]
@@ -39,12 +42,20 @@ class Reading:
     ] = None
     outlet: Annotated[str | None, option("Columns", "The measured response.", "COLUMN")] = None
     inlet: Annotated[str | None, option("Columns", "The measured inlet.", "COLUMN")] = None
-    flow: Annotated[str | None, option("Columns", "A column, or a constant such as 2.0.", "COLUMN")] = None
-    volume: Annotated[str | None, option("Columns", "A column, or a constant such as 50.0.", "COLUMN")] = None
+    flow: Annotated[str | None, option("Columns", "A column, or a constant: 2.0 or '6 L/min'.", "COLUMN")] = (
+        None
+    )
+    volume: Annotated[str | None, option("Columns", "A column, or a constant: 50.0 or '2 m3'.", "COLUMN")] = (
+        None
+    )
     weights: Annotated[str | None, option("Columns", "1/variance of each reading.", "COLUMN")] = None
     inlet_file: Annotated[
         str | None, option("Columns", "The inlet was logged here; align on time.", "FILE")
     ] = None
+    where: Annotated[
+        list[str] | None, option("Columns", "Only these rows of a long table.", "COLUMN=VALUE")
+    ] = None
+    test: Annotated[str | None, option("The test", "One of several in the log, or each.", "N|all")] = None
     input: Annotated[
         str | None, option("The test", "Told from the curve if not given.", "pulse|step|washout")
     ] = None
@@ -68,6 +79,7 @@ class Reading:
     separator: Annotated[str | None, option("The file", "One character, tab or space.", "CHAR")] = None
     decimal: Annotated[str | None, option("The file", "The decimal mark.", ".|,")] = None
     date_order: Annotated[str | None, option("The file", "For dates like 03/04/2025.", "dmy|mdy|ymd")] = None
+    time_zone: Annotated[str | None, option("The file", "Such as Europe/Berlin.", "NAME")] = None
     time_format: Annotated[str, option("The file", "number, days, epoch, epoch-ms or mm:ss.", "KIND")] = (
         "auto"
     )
@@ -76,7 +88,29 @@ class Reading:
     )
 
     def arguments(self) -> dict[str, Any]:
-        return dataclasses.asdict(self) | {"missing": self.missing or ()}
+        if self.test is not None and not self.test.isdecimal():
+            reason = "is for fit and moments" if self.test == "all" else "is no number"
+            raise InputError(f"--test {shorten(self.test)} {reason}. Give the number of one test, from 1.")
+        where: dict[str, list[str]] = {}
+        for text in self.where or ():
+            for name, value in _pairs("--where", [text], "=", "COLUMN=VALUE").items():
+                where.setdefault(name, []).append(value)
+        test = None if self.test is None else int(self.test)
+        return dataclasses.asdict(self) | {
+            "missing": self.missing or (),
+            "where": where or None,
+            "test": test,
+        }
+
+    def sources(self, files: list[str], by: str | None) -> tuple[list[Any], dict[str, Any]]:
+        """What a batch reads, and with which options: each file, or each of its tags and tests."""
+        from rtdjax.reading.selections import selections
+
+        each_test = self.test == "all"
+        options = (dataclasses.replace(self, test=None) if each_test else self).arguments()
+        if by is None and not each_test:
+            return files, options
+        return [one for file in files for one in selections(file, options, by, each_test)], options
 
     def allow_only(self, names: tuple[str, ...], reason: str) -> None:
         for name, value in dataclasses.asdict(self).items():

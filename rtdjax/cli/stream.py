@@ -15,7 +15,7 @@ from rtdjax.cli.options import Reading
 from rtdjax.data.output import csv_text
 from rtdjax.data.saved import strict
 from rtdjax.errors import InputError, check_choice, check_positive
-from rtdjax.reading.log import Format
+from rtdjax.reading.opening import Format
 from rtdjax.reading.stream import ROLES, LineReader
 from rtdjax.tracking.recursion import Estimates
 from rtdjax.tracking.resampling import INFLUENCES

@@ -4,7 +4,9 @@ import contextlib
 import csv
 import io
 import os
+import re
 import secrets
+import shlex
 import stat
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -74,13 +76,27 @@ def csv_text(columns: Mapping[str, Iterable[Any]], header: bool = True) -> str:
 
 def _cell(value: Any) -> str:
     if isinstance(value, str):
-        value = value.replace("\r", " ")
+        # A spreadsheet that splits at semicolons or tabs begins a new cell after each.
+        value = re.sub(r"""([;\t\n])(?=[\s"]*[=+@-])""", r"\1'", value.replace("\r", " "))
         return (
             f"'{value}"
             if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith("\t")
             else value
         )
     return "" if value is None or value != value else f"{value:.12g}"
+
+
+def quoted(argument: str) -> str:
+    """For a command to paste: in double quotes, which cmd, PowerShell and POSIX shells all take."""
+    if re.fullmatch(r"[\w+=:./-]+", argument):
+        return argument
+    if not re.search(r"""["$`!\n]|%.*%|\\(?:\\|$)""", argument):
+        return f'"{argument}"'
+    return '"{}"'.format(argument.replace('"', '""')) if os.name == "nt" else shlex.quote(argument)
+
+
+def pasteable(arguments: Iterable[str]) -> str:
+    return " ".join(["rtdjax", *map(quoted, arguments)])
 
 
 def check_picture_name(path: FilePath | None) -> None:

@@ -10,10 +10,13 @@ import numpy as np
 
 from rtdjax.data.censoring import ABOVE, BELOW, at_limits
 from rtdjax.data.signals import HOLDS, INPUTS
+from rtdjax.data.units import UNKNOWN, kind_of
 from rtdjax.errors import InputError, check_choice
 
 MOST_ROWS = 10_000_000
 _LARGEST = 1e100
+# How the warning begins that reports repeat beside the mean.
+UNKNOWN_START = "Time zero is unknown"
 
 
 class Note(NamedTuple):
@@ -21,6 +24,14 @@ class Note(NamedTuple):
 
     time: float
     text: str
+
+
+class WholeLog(NamedTuple):
+    """The outlet as the file has it, before any part was left out or cleaned. Time zero is at `zero`."""
+
+    time: np.ndarray
+    outlet: np.ndarray
+    zero: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -31,7 +42,8 @@ class Record:
     and `volume` are numbers or one value for each time. `hold` ("zero" or "linear") and `input`
     ("pulse", "step" or "washout") are told from the signals if not given. `baseline` is the
     reading without tracer, if it is known; the method of moments uses it. `censored` is -1 where
-    the outlet is known only to lie below its reading, 1 where above, and 0 elsewhere.
+    the outlet is known only to lie below its reading, 1 where above, and 0 elsewhere. Without a
+    `flow_unit`, such as "L/min", the flow is a volume per unit of the record's time.
     """
 
     time: np.ndarray
@@ -53,6 +65,9 @@ class Record:
     steps: tuple[str, ...]
     warnings: tuple[str, ...]
     censored: np.ndarray | None
+    flow_unit: str
+    volume_unit: str
+    whole_log: WholeLog | None
 
     def __init__(
         self,
@@ -76,6 +91,9 @@ class Record:
         steps: tuple[str, ...] = (),
         warnings: tuple[str, ...] = (),
         censored: Any = None,
+        flow_unit: str = "",
+        volume_unit: str = "",
+        whole_log: WholeLog | None = None,
     ) -> None:
         fields = dict(locals())
         fields["time"] = as_times("time", time)
@@ -97,6 +115,8 @@ class Record:
             check_choice("hold", self.hold, HOLDS)
         if self.input is not None:
             check_choice("input", self.input, INPUTS)
+        if self.flow_unit not in ("", UNKNOWN) and kind_of(self.flow_unit) != "flow":
+            raise InputError(f"'{self.flow_unit}' is no known unit of flow. Write it like L/min or m3/h.")
         if self.inlet is not None and (self.input is not None or self.duration is not None):
             raise InputError(
                 "A record with a measured inlet needs no input or duration. Leave out one or the other."
@@ -190,8 +210,8 @@ def as_column(name: str, values: Any, rows: int | None = None, may_be_constant: 
     if column.ndim != 1 or (rows is not None and len(column) != rows):
         expected = "one row of values" if rows is None else f"one value for each of the {rows} times"
         raise InputError(f"The {name} must have {expected}, but has shape {column.shape}.")
-    if np.any(impossible := np.abs(column) > _LARGEST):
-        row = int(np.argmax(impossible))
+    if max(np.fmax.reduce(column, initial=0), -np.fmin.reduce(column, initial=0)) > _LARGEST:
+        row = int(np.argmax(np.abs(column) > _LARGEST))
         raise InputError(
             f"The {name} is {column[row]:g} in row {row + 1}. Correct it, or leave it empty (NaN)."
         )
@@ -207,7 +227,7 @@ def as_times(name: str, values: Any) -> np.ndarray:
         raise InputError(
             f"The {name} is missing in row {np.argmax(np.isnan(time)) + 1}. Fill or drop that row."
         )
-    if np.any(back := np.diff(time) < 0):
+    if np.any(back := time[1:] < time[:-1]):
         row = int(np.argmax(back))
         raise InputError(
             f"The {name} goes back from {time[row]:g} to {time[row + 1]:g} in row {row + 2}. Sort the rows "

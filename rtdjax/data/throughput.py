@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rtdjax.data.record import Record
+from rtdjax.data.signals import noise_level
 from rtdjax.errors import InputError
+
+# As shares of the usual flow: the zero of any meter may be off by the first, and a noisy one by the second.
+_METER_ERROR, _LARGEST_METER_NOISE = 0.02, 0.15
+# In standard deviations.
+_NOISE_REACH = 5
 
 
 class Clock(NamedTuple):
@@ -32,13 +38,26 @@ def held_through_gaps(values: np.ndarray) -> np.ndarray:
     return values[np.maximum.accumulate(np.where(present, np.arange(len(values)), np.argmax(present)))]
 
 
+def without_meter_noise(flow: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """If a flow dips below zero by no more than its meter's noise, all that is as near zero is zero."""
+    if not (dip := -np.fmin.reduce(flow)) > 0:
+        return flow, []
+    readings = flow[~np.isnan(flow)]
+    usual = np.quantile(readings, 0.9)
+    noise = _NOISE_REACH * noise_level(readings[np.abs(readings) < _LARGEST_METER_NOISE * usual])
+    if dip > np.clip(noise, _METER_ERROR * usual, _LARGEST_METER_NOISE * usual):
+        return flow, []
+    still = (np.abs(flow) <= dip) & (flow != 0)
+    said = f"Took {still.sum()} flow(s) within {dip:g} of zero for zero: that is the meter's noise."
+    return np.where(still, 0.0, flow), [said]
+
+
 def check_forward_flow(flow: np.ndarray, places: np.ndarray | None = None, kind: str = "row") -> None:
     if np.any(reverse := flow < 0):
         row = int(np.argmax(reverse))
         raise InputError(
             f"The flow is {flow[row]:g} in {kind} {row + 1 if places is None else places[row]}. Reverse "
-            "flow is not modelled: set it to zero if it is meter noise, or leave that part out with "
-            "--window."
+            "flow is not modelled, and this is more than a meter's noise. Leave that part out with --window."
         )
 
 
@@ -53,7 +72,7 @@ def throughput_clock(
     pace, references = np.ones(len(record)), []
     for values, reference, power in ((record.flow, reference_flow, 1), (record.volume, reference_volume, -1)):
         if values is not None:
-            values = held_through_gaps(values)
+            values = held_through_gaps(without_meter_noise(values)[0])
             check_forward_flow(values)
             if reference is None:
                 steady = np.ptp(values) == 0 or np.ptp(record.time) == 0

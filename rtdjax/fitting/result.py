@@ -133,7 +133,7 @@ class Fit:
         save(self, path)
 
     def plot(self, path: str | os.PathLike[str] | None = None, kind: str = "fit") -> "Figure":
-        """Draw the "fit", "residuals", "distribution", "network", "frequency" or "funnel".
+        """Draw the "fit", "log", "residuals", "distribution", "network", "frequency" or "funnel".
 
         With a `path` ending in .png, .svg or .pdf, it is also saved there.
         """

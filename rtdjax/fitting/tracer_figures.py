@@ -40,7 +40,10 @@ def _with_mean(result: Fit, mean: Estimate) -> Fit:
     recovered = None
     if problem.mass is not None:
         factor = recovery(
-            problem.test.duration or 1.0, problem.test.reference_flow, problem.mass, problem.test.input
+            problem.test.duration or 1.0,
+            problem.test.throughput(problem.time_unit),
+            problem.mass,
+            problem.test.input,
         )
         recovered = propagate(result, factor * result.values["gain"], {"gain": factor})
     result = dataclasses.replace(result, mean_residence_time=mean, recovery=recovered)

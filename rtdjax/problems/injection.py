@@ -8,6 +8,7 @@ from rtdjax.data.checks import signal_warnings
 from rtdjax.data.record import Record, with_fields
 from rtdjax.data.signals import guess_hold, guess_input
 from rtdjax.data.throughput import throughput_clock
+from rtdjax.data.units import FlowConversion, flow_conversion, standard
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +21,16 @@ class TracerTest:
     reference_flow: float | None = None
     reference_volume: float | None = None
     level: str = "clock"
+    flow_unit: str = ""
+    volume_unit: str = ""
+
+    def conversion(self, time_unit: str) -> FlowConversion:
+        return flow_conversion(self.flow_unit, time_unit, self.volume_unit)
+
+    def throughput(self, time_unit: str) -> float | None:
+        """The reference flow per unit of the record's time, in its own unit of volume."""
+        factor = flow_conversion(self.flow_unit, time_unit, "").factor
+        return None if self.reference_flow is None else self.reference_flow * factor
 
     def describe(self, unit: str = "") -> str:
         if self.input == "measured":
@@ -59,8 +70,13 @@ def settle_test(record: Record, reference_flow: float | None = None) -> tuple[Tr
             )
         test = TracerTest(kind, record.duration, None, *references)
         record = with_fields(record, input=kind)
+    if record.flow_unit or record.volume_unit:
+        test = dataclasses.replace(test, flow_unit=record.flow_unit, volume_unit=record.volume_unit)
     if clock is not None and np.ptp(clock.pace) > 0:
-        named = zip(("flow", "volume"), references, strict=True)
-        at = " and ".join(f"{name} of {value:.5g}" for name, value in named if value is not None)
+        units = standard(record.flow_unit), record.volume_unit
+        named = zip(("flow", "volume"), references, units, strict=True)
+        at = " and ".join(
+            f"{name} of {value:.5g} {unit}".rstrip() for name, value, unit in named if value is not None
+        )
         steps.append(f"Time runs with the throughput: all times are those at a {at}.")
     return test, record.noting(steps, [*warnings, *signal_warnings(record).values()])

@@ -87,6 +87,8 @@ def moments(
         cumulants = cumulants - (length / 2, length**2 / 12, 0, -(length**4) / 120)
     curves = [outlet] if inlet is None else [outlet, inlet]
     warnings = [*record.warnings, *(warning for curve in curves for warning in curve.warnings)]
+    if mass is not None and (doubt := test.conversion(record.time_unit).doubt):
+        warnings.append(doubt)
     mean, variance, third, fourth = map(float, cumulants)
     if mean <= 0 or variance <= 0:
         warnings.append(
@@ -106,7 +108,7 @@ def moments(
         fourth / spread**2,
         outlet.area,
         outlet.baseline,
-        None if mass is None else recovery(outlet.area, test.reference_flow, mass, kind),
+        None if mass is None else recovery(outlet.area, test.throughput(record.time_unit), mass, kind),
         {name: dict(own) for name, own in matching_parameters(mean, variance).items()},
         (*record.steps, *(step for curve in curves for step in curve.steps)),
         tuple(warnings),
@@ -141,6 +143,11 @@ def pulse_baseline(time: np.ndarray, values: np.ndarray, start: float | None) ->
         return float(np.mean(values[time < start])), "the readings before the start"
     tolerance = max(5 * noise, 0.002 * height)
     at_rest = np.ptp(values[:3]) <= tolerance or (start is not None and time[0] <= start)
+    # A few first readings are a noisy baseline, and the mean is very sensitive to it.
+    opening, late = values[: end_count(values)], values[-len(values) // 6 :]
+    is_back = abs(late.mean() - first) < 2.5 * noise / np.sqrt(len(opening)) and late.std() < 1.3 * noise
+    if at_rest and is_back:
+        return float(np.append(late, np.full(len(opening), first)).mean()), "the first and the last readings"
     if at_rest and abs(first - last) < 0.8 * height:
         return first, "the first readings"
     ending = values[-max(3, 3 * end_count(values)) :]

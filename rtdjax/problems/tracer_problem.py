@@ -217,6 +217,8 @@ def tracer_problem(
     test, record = dataclasses.replace(test, level=level), record.noting(_level_steps(model, record, level))
     if mass is not None:
         recovery(1.0, test.reference_flow, mass, test.input)
+    if (mass is not None or record.volume is not None) and (doubt := test.conversion(record.time_unit).doubt):
+        record = record.noting(warnings=[doubt])
     sampled = _sampled(model, record, test)
     outline = outline_of(record, test)
     return TracerProblem(

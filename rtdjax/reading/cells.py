@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rtdjax.data.censoring import ABOVE, BELOW
-from rtdjax.errors import InputError, shorten
+from rtdjax.data.units import kind_of
+from rtdjax.errors import InputError, OpenChoice, shorten
 
 MISSING = (
     "", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "null", "none", "nil", "nat", "missing",
@@ -28,12 +29,19 @@ DATE = (
     rf"\d{{1,4}}[-/.] ?\d{{1,2}}[-/.] ?\d{{1,4}}|\d{{1,2}}(?:st|nd|rd|th|\.)?[- /]?{_MONTH},?[- /]?\d{{2,4}}"
     rf"|{_MONTH}[- /]\d{{1,2}}(?:st|nd|rd|th)?,?[- /]\d{{2,4}}|\d{{4}}[- /]{_MONTH}[- /]\d{{1,2}}"
 )
+MONTH_OF_YEAR = rf"[12]\d{{3}}[-/](?:0[1-9]|1[0-2])|{_MONTH}[- ][12]\d{{3}}"
 MOMENT = re.compile(
-    rf"(?:[a-z]{{3,9}},? +)?(?:{DATE}|\d{{8}}T\d{{4}})(?:[ ,T_].*\d.*|\d\d.*)?"
+    rf"(?:[a-z]{{3,9}},? +)?(?:{DATE}|\d{{8}}T\d{{4}})(?:[ ,T_-].*\d.*|\d\d.*)?"
+    rf"|{MONTH_OF_YEAR}"
     rf"|[-+]?(?:\d+ days?,? +)?\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?\s*(?:[ap]\.?m\.?)?"
     rf"|[a-z]{{3}} {_MONTH} +\d{{1,2}} \d+:\d\d.*",
     re.I,
 )
+_QUANTITY = re.compile(r"([-+−]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?) ?([^\d\s.,:+-].{0,11})")
+SWITCHES = {
+    **dict.fromkeys(("on", "true", "yes", "open", "opened", "running", "wahr", "vrai"), 1.0),
+    **dict.fromkeys(("off", "false", "no", "closed", "close", "shut", "stopped", "falsch", "faux"), 0.0),
+}
 _POINT = re.compile(r"[-+]?(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)?(?:\.\d*)?(?:e[-+]?\d+)?")
 _COMMA = re.compile(r"[-+]?(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)?(?:,\d*)?(?:e[-+]?\d+)?")
 
@@ -50,6 +58,12 @@ def is_value(cell: Any) -> bool:
         return True
     cell = cell.strip().lstrip("'")
     return len(cell) < 80 and bool(NUMBER.fullmatch(cell) or MOMENT.fullmatch(cell) or limit_of(cell)[0])
+
+
+def quantity_of(cell: Any) -> tuple[str, str] | None:
+    """The number and the unit of a cell such as "3.5 mg/L"."""
+    found = _QUANTITY.fullmatch(cell.strip()) if isinstance(cell, str) and len(cell) < 40 else None
+    return (found[1], found[2]) if found and found[2] != "%" and kind_of(found[2]) else None
 
 
 def limit_of(cell: Any) -> tuple[int, str]:
@@ -109,10 +123,10 @@ def to_numbers(
         doubtful = next((cell for cell in odd if "," in cell and NUMBER.fullmatch(cell.strip())), None)
         if doubtful is not None:
             line = lines[np.argmax(codes == list(distinct).index(doubtful))]
-            raise InputError(
+            raise OpenChoice(
                 f"'{doubtful.strip()}' in column '{name}', line {line}, is ambiguous: the comma may be a "
                 "decimal mark or separate thousands. Give --decimal , or --decimal . to settle it."
-            )
+            ).offering({"decimal": mark} for mark in ",.")
     known = {} if mark == "," else dict(zip(texts, plain, strict=True))
     numbers, unread = np.full(len(distinct) + 1, np.nan), np.zeros(len(distinct) + 1, dtype=bool)
     for index, cell in enumerate(distinct):

@@ -14,19 +14,19 @@ import pandas as pd
 
 from rtdjax.errors import InputError, shorten
 from rtdjax.reading.cells import MISSING, decimal_marks, is_missing, is_moment, is_value
-from rtdjax.reading.source import count_lines
-from rtdjax.reading.table import (
+from rtdjax.reading.encodings import count_lines
+from rtdjax.reading.layout import (
     HEAD_ROWS,
     Layout,
-    Table,
     filled,
     find_layout,
     header_names,
     is_comment,
-    no_numbers,
     opening_notes,
     row_text,
+    without_units,
 )
+from rtdjax.reading.table import Table, no_numbers
 
 SPACES = " "
 # In order of preference: a comma is the likeliest to stand inside a cell.
@@ -87,7 +87,7 @@ def find_dialect(name: str, lines: list[str], separator: str | None) -> Dialect:
 def _score(rows: list[list[str]]) -> float:
     """The share of rows split into values, less for cells that hold digits and are still no value."""
     shares = []
-    for row in rows:
+    for row in without_units(rows):
         values = sum(map(is_value, row))
         garbled = sum(
             bool(re.fullmatch(r"[-+\d.,;|\t eE]*\d[-+\d.,;|\t eE]*", cell))
@@ -104,6 +104,8 @@ def _spaced_header(line: str, first_row: list[str], width: int) -> list[str]:
     bare = line.lstrip("#% ")
     with_units = re.findall(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?', bare)
     attempts = [split_line(bare, SPACES), re.split(r"\s{2,}|\t", bare), with_units, split_line(line, SPACES)]
+    # A number belongs to the word before it too, as in "Tracer 1", and a leading # may name a counter.
+    attempts += [re.findall(r"\S+(?: \d+\b)?(?: [(\[][^)\]]*[)\]])?", text) for text in (bare, line)]
     for cells in attempts:
         if len(cells) == width:
             return [cell.strip('"') for cell in cells]
@@ -124,7 +126,9 @@ def table_from_text(name: str, text: str, separator: str | None, decimal: str | 
     lines = _join_quoted(head.group().split("\n"))
     separator, rows, layout = find_dialect(name, lines, separator)
     notes, steps = opening_notes(rows, layout)
-    data = [row for row in rows[layout.first :] if any(map(is_value, row)) and not is_comment(row)]
+    data = [
+        row for row in without_units(rows[layout.first :]) if any(map(is_value, row)) and not is_comment(row)
+    ]
     narrowest = min(map(_used_width, data), default=0)
     marks = decimal_marks(cell for row in data[:: len(data) // 200 + 1] for cell in row)
     widths = [_used_width(rows[index]) for index in layout.header[:1]]
@@ -235,9 +239,10 @@ def _careful(
     name: str, body: str, separator: str, width: int, layout: Layout, notes: list[tuple[int, str]]
 ) -> pd.DataFrame:
     """Line by line, for notes that hold separators or stray quotes."""
-    rows = {}
-    for index, line in enumerate(body.split("\n")):
-        row, number = split_line(line, separator), index + layout.first + 1
+    rows, lines = {}, body.split("\n")
+    written = [split_line(line, separator) for line in lines]
+    for index, (line, cells, row) in enumerate(zip(lines, written, without_units(written), strict=True)):
+        number, row = index + layout.first + 1, list(row)
         if not line.strip():
             continue
         starts_with_words = not any(map(is_value, filled(row)[:1])) and sum(map(is_value, row)) < max(
@@ -245,7 +250,7 @@ def _careful(
         )
         spills = _used_width(row) > width or (separator == SPACES and len(row) != layout.width)
         if all(map(is_missing, row)):
-            rows[index] = row[:width]
+            rows[index] = cells[:width]
         elif is_comment(row) or not any(map(is_value, row)) or (spills and starts_with_words):
             notes.append((number, line.strip(f'" {separator}') if len(filled(row)) > 1 else row_text(row)))
         elif (
@@ -255,7 +260,7 @@ def _careful(
             and all(map(is_value, row[:2]))
         ):
             notes.append((number, row_text(row[width:])))
-            rows[index] = row[:width]
+            rows[index] = cells[:width]
         elif spills and separator == SPACES and sum(map(is_value, row)) == 1 < len(row):
             notes.append((number, line.strip()))
         elif spills:
@@ -264,6 +269,6 @@ def _careful(
                 f"'{shorten(line)}'. Correct that line, or set --separator."
             )
         else:
-            rows[index] = row[:width]
+            rows[index] = cells[:width]
     frame = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object).reindex(columns=range(width))
     return frame.mask(frame == "")

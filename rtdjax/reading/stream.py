@@ -7,9 +7,11 @@ import pandas as pd
 
 from rtdjax.errors import InputError, shorten
 from rtdjax.reading.cells import is_missing, is_moment, is_value, to_number
-from rtdjax.reading.columns import Column, find_column, listing, suggests
+from rtdjax.reading.columns import Column, find_column, listing
 from rtdjax.reading.delimited import SPACES, split_line
-from rtdjax.reading.log import SENTINELS, Format
+from rtdjax.reading.log import SENTINELS
+from rtdjax.reading.names import suggests
+from rtdjax.reading.opening import Format
 from rtdjax.reading.table import Table
 from rtdjax.reading.timestamps import DAY, read_stamps
 

@@ -1,20 +1,30 @@
-"""A table of raw cells with named columns, and where in a sheet of rows it begins."""
+"""A table of raw cells with named columns."""
 
 import dataclasses
 import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rtdjax.errors import InputError, shorten
-from rtdjax.reading.cells import decimal_marks, is_missing, is_moment, is_value, to_numbers
-from rtdjax.reading.source import MOST_COLUMNS
+from rtdjax.data.units import ratio, standard, unit_of
+from rtdjax.errors import InputError
+from rtdjax.reading.cells import (
+    SWITCHES,
+    decimal_marks,
+    is_missing,
+    is_moment,
+    is_value,
+    quantity_of,
+    to_number,
+    to_numbers,
+)
+from rtdjax.reading.layout import HEAD_ROWS, filled, find_layout, header_names, opening_notes
 
-HEAD_ROWS = 1000
-_COMMENT = ("#", "//", "%", "!", "*")
+# The share of a column's cells that must be switch positions, or have units, for it to be read so.
+_MOSTLY = 0.8
 
 
 @dataclasses.dataclass(eq=False)
@@ -34,8 +44,46 @@ class Table:
     # The lines with nothing on them, which are told from rows of missing readings only when asked.
     blank_lines: Callable[[], Sequence[int]] = tuple
 
+    # Its name in a workbook of several.
+    sheet: str | None = None
+    # The columns by which its rows were picked from a longer table.
+    picked: frozenset[int] = frozenset()
+
     def __post_init__(self) -> None:
         self.sample, self.numbers = functools.cache(self._sample), functools.cache(self._numbers)
+        self.kind, self.readable = functools.cache(self._kind), functools.cache(self._readable)
+        # The time axes that have been worked out, which for timestamps is slow.
+        self.axes: dict[Any, Any] = {}
+
+    def only(self, rows: np.ndarray) -> "Table":
+        lines = self.lines[rows]
+        return dataclasses.replace(
+            self,
+            columns=[cells.iloc[rows].reset_index(drop=True) for cells in self.columns],
+            lines=lines,
+            notes=[note for note in self.notes if lines[0] - 1 <= note[0] <= lines[-1]],
+            steps=list(self.steps),
+        )
+
+    def with_plain_numbers(self) -> "Table":
+        """ON and OFF become 1 and 0, and a unit in every cell moves to the header."""
+        names, columns = list(self.names), list(self.columns)
+        for column, cells in enumerate(self.columns):
+            if pd.api.types.is_bool_dtype(cells.dtype):
+                columns[column] = cells.astype(float)
+            if self.kind(column) != "text":
+                continue
+            sample = self.sample(column)
+            if np.mean([str(cell).strip().lower() in SWITCHES for cell in sample]) >= _MOSTLY:
+                columns[column] = _mapped(cells, lambda cell: SWITCHES.get(str(cell).strip().lower(), cell))
+            elif len(units := [one[1] for one in map(quantity_of, sample) if one]) >= max(
+                _MOSTLY * len(sample), 3
+            ):
+                unit = Counter(units).most_common(1)[0][0]
+                columns[column] = _mapped(cells, functools.partial(_in_unit, unit=unit))
+                names[column] += f" ({unit})" * (not unit_of(names[column]))
+        is_same = all(new is old for new, old in zip(columns, self.columns, strict=True))
+        return self if is_same else dataclasses.replace(self, names=names, columns=columns)
 
     def _sample(self, column: int) -> list[Any]:
         cells = self.columns[column]
@@ -46,12 +94,10 @@ class Table:
             present = [cell for cell in cells.iloc[:: len(cells) // 2000 + 1] if not is_missing(cell)]
         return present
 
-    def kind(self, column: int) -> str:
+    def _kind(self, column: int) -> str:
         """ "number", "moment" (dates and times), "text" or "empty", by most of its cells."""
         if not (sample := self.sample(column)):
             return "empty"
-        if pd.api.types.is_bool_dtype(self.columns[column].dtype):
-            return "text"
         if pd.api.types.is_numeric_dtype(self.columns[column].dtype):
             return "number"
         kinds = Counter("moment" if is_moment(c) else "number" if is_value(c) else "text" for c in sample)
@@ -65,151 +111,29 @@ class Table:
             usual = next(iter(marks)) if len(marks) == 1 else None if marks else usual
         return to_numbers(self.columns[column], self.names[column], self.lines, self.decimal, usual)
 
-
-class Layout(NamedTuple):
-    """The index of the first row of data, the header's rows, and how many cells a row of data has."""
-
-    first: int
-    header: list[int]
-    width: int
-
-
-def filled(row: Sequence[Any]) -> list[Any]:
-    return [cell for cell in row if not (cell.strip() == "" if isinstance(cell, str) else pd.isna(cell))]
+    def _readable(self, column: int) -> np.ndarray:
+        """For a look at a column that may never be used: a bad cell is NaN, and stops nothing."""
+        try:
+            return self.numbers(column)[0]
+        except InputError:
+            texts = self.columns[column].astype(str).str.replace(",", ".")
+            return np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=float)
 
 
-def is_comment(row: Sequence[Any]) -> bool:
-    if row and isinstance(row[0], str) and row[0][:1].isdigit():
-        return False
-    cells = filled(row)
-    return (
-        bool(cells)
-        and isinstance(cells[0], str)
-        and cells[0].lstrip().startswith(_COMMENT)
-        and not is_missing(cells[0])
-    )
+def _mapped(cells: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
+    codes, distinct = pd.factorize(cells.astype(object))
+    return pd.Series(np.array([*map(function, distinct), np.nan], dtype=object)[codes]).infer_objects()
 
 
-def find_layout(rows: Sequence[Sequence[Any]]) -> Layout | None:
-    """Where the data begin in the first rows of a sheet: the first row like the common run of them."""
-    places = [
-        frozenset() if is_comment(row) else frozenset(i for i, c in enumerate(row) if is_value(c))
-        for row in rows
-    ]
-    if not any(places):
-        return None
-    tally = Counter(place for own in places for place in own)
-    usual = {place for place, count in tally.items() if count >= 0.5 * max(tally.values())}
-    width = Counter(len(row) for row, own in zip(rows, places, strict=True) if own & usual).most_common(1)[0][
-        0
-    ]
-
-    def is_data(index: int) -> bool:
-        words = [p for p in usual - places[index] if p < len(rows[index]) and not is_missing(rows[index][p])]
-        lone_title = len(rows[index]) == 1 < width and not any(map(is_data, range(max(index - 1, 0), index)))
-        return bool(places[index] & usual) and not words and not lone_title
-
-    def is_header(index: int) -> bool:
-        if places[index] >= usual:
-            return False
-        named = [p for p in usual if p < len(rows[index]) and filled(rows[index][p : p + 1])]
-        words = [p for p in named if not is_value(rows[index][p]) and not is_missing(rows[index][p])]
-        return len(named) >= max(len(usual) - 1, min(2, len(usual))) and len(words) >= 0.5 * len(named)
-
-    data = [index for index in range(len(rows)) if is_data(index)]
-    if not data:
-        return None
-    # Numbers in a block of settings above the header are not data: take the header that most data follow.
-    first = data[0]
-    above = [i for i in range(data[0], data[len(data) // 2]) if is_header(i) and not is_comment(rows[i])]
-    before = [i for i in data if above and i < above[0]]
-    is_settings = (len(before) < 2 and not any(map(is_header, range(first)))) or any(
-        len(rows[i]) != width for i in before
-    )
-    if above and (is_settings or any(len(places[i]) < len(usual) for i in before)):
-        first = next(index for index in data if index > above[0])
-    return Layout(first, _header_rows(rows, first, is_header), width)
-
-
-def _header_rows(rows: Sequence[Sequence[Any]], first: int, is_header: Any) -> list[int]:
-    """The row of names nearest the data, with a row of units if there is one."""
-    candidates = [index for index in range(first) if is_header(index)]
-    plain = [
-        index
-        for index in candidates
-        if not is_comment(rows[index]) or str(filled(rows[index])[0]).strip() in ("#", "%")
-    ]
-    candidates = plain if plain and not all(_is_units(rows[index]) for index in plain) else candidates
-    if not candidates:
-        return []
-    names = next((index for index in reversed(candidates) if not _is_units(rows[index])), candidates[0])
-    if candidates[-1] - names > 3:
-        return [candidates[-1]]
-    units = [i for i in range(names + 1, first) if filled(rows[i]) and _is_units(rows[i])]
-    return [names, *units[:1]]
-
-
-_UNITS = (
-    "- s sec secs second seconds ms min mins minute minutes h hr hrs hour hours d day days v mv volt volts "
-    "a ma ppm ppb % au a.u. ntu k °c degc l ml m3 m³ kg g pa bar counts cps ts rn smp avg utc unit units 1"
-)
-
-
-def _is_units(row: Sequence[Any]) -> bool:
-    def is_unit(cell: Any) -> bool:
-        text = str(cell).strip().lower()
-        bracketed = text[:1] in "([" and text[-1:] in ")]"
-        ratio = (
-            " " not in text
-            and "/" in text
-            and len(text) <= 9
-            and text not in ("c/c0", "date/time")
-            and text[-1] not in ")]"
-        )
-        return (
-            bracketed
-            or ratio
-            or text.lstrip("# ") in _UNITS.split()
-            or text.startswith(("hh:", "yyyy", "dd.", "dd/", "mm/"))
-        )
-
-    cells = filled(row)
-    return sum(map(is_unit, cells)) > 0.6 * len(cells)
-
-
-def header_names(rows: Sequence[Sequence[Any]], layout: Layout, width: int) -> list[str]:
-    """One name for each column: "name (unit)", or its number where it has none."""
-    if width > MOST_COLUMNS:
-        raise InputError(
-            f"The table has {width:,} columns; the limit is {MOST_COLUMNS:,}. Put one signal in each column."
-        )
-    names = []
-    for column in range(width):
-        cells = (rows[index][column] if column < len(rows[index]) else "" for index in layout.header)
-        name, unit = [*(" ".join(str(cell).split()) if filled([cell]) else "" for cell in cells), "", ""][:2]
-        name = name.lstrip("#%/!* ") or name if column == 0 else name
-        unit = unit.lstrip("# ").strip("()[]")
-        names.append((f"{name} ({unit})" if name and unit else name) or f"column {column + 1}")
-    return names
-
-
-def opening_notes(rows: Sequence[Sequence[Any]], layout: Layout) -> tuple[list[tuple[int, str]], list[str]]:
-    """Notes between the header and the data, and what was skipped above."""
-    others = [index for index in range(layout.first) if filled(rows[index]) and index not in layout.header]
-    notes = [
-        (index + 1, row_text(rows[index])) for index in others if layout.header and index > layout.header[0]
-    ]
-    titles = others[: len(others) - len(notes)]
-    steps = (
-        [f"Skipped {len(titles)} line(s) above the table, from '{shorten(row_text(rows[titles[0]]))}'."]
-        if titles
-        else []
-    )
-    return notes, steps + ([] if layout.header else ["Found no header; the columns go by their numbers."])
-
-
-def row_text(row: Sequence[Any]) -> str:
-    return " ".join(str(cell).strip() for cell in filled(row))
+def _in_unit(cell: Any, unit: str) -> Any:
+    """The bare number. One in a unit that does not convert stays as it is, and is refused if it is used."""
+    if (found := quantity_of(cell)) is None:
+        return cell
+    number, own = found
+    if own == unit:
+        return number
+    factor = ratio(standard(own), standard(unit))
+    return cell if factor is None else factor * to_number(number, "," if "," in number else ".")
 
 
 def no_numbers(name: str) -> InputError:
@@ -245,11 +169,7 @@ def table_from_frame(frame: Any) -> Table:
     if hasattr(frame, "collect"):
         frame = frame.collect()
     if hasattr(frame, "get_columns"):
-        plain = (
-            c.to_numpy() if c.dtype.is_numeric() or c.dtype.is_temporal() else c.to_list()
-            for c in frame.get_columns()
-        )
-        frame = dict(zip(frame.columns, plain, strict=True))
+        frame = dict(zip(frame.columns, map(_from_polars, frame.get_columns()), strict=True))
     try:
         frame = pd.DataFrame(frame)
     except ValueError as error:
@@ -266,3 +186,10 @@ def table_from_frame(frame: Any) -> Table:
     has_header = not all(isinstance(name, int) for name in frame.columns)
     names = [str(name) if has_header else f"column {number}" for number, name in enumerate(frame.columns, 1)]
     return Table("the data frame", names, columns, np.arange(len(frame)) + 1, has_header=has_header)
+
+
+def _from_polars(column: Any) -> Any:
+    if not (column.dtype.is_numeric() or column.dtype.is_temporal()):
+        return column.to_list()
+    zone = getattr(column.dtype, "time_zone", None)
+    return column.to_numpy() if zone is None else pd.to_datetime(column.to_numpy(), utc=True).tz_convert(zone)

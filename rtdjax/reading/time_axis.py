@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rtdjax.data.units import time_unit_in
 from rtdjax.errors import InputError, shorten
 from rtdjax.reading.cells import NUMBER, is_missing, is_moment
+from rtdjax.reading.daylight import in_zone, without_repeated_hour
+from rtdjax.reading.opening import Format
 from rtdjax.reading.table import Table
 from rtdjax.reading.timestamps import (
     DAY,
@@ -18,16 +21,10 @@ from rtdjax.reading.timestamps import (
     past_midnight,
     read_stamps,
 )
+from rtdjax.reading.zones import offset_in_header
 
-TIME_FORMATS = ("auto", "number", "days", "epoch", "epoch-ms", "mm:ss")
-_UNITS = {
-    "s": "s sec secs second seconds",
-    "ms": "ms msec millis milliseconds",
-    "min": "min mins minute minutes",
-    "h": "h hr hrs hour hours",
-    "d": "d day days",
-}
-SECONDS_IN = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0, "d": DAY}
+# MATLAB's number for the first day of 1970, and those of the years in which a log may lie.
+_DATENUM_EPOCH, _DATENUMS = 719_529, (715_000, 755_000)
 
 
 class TimeAxis(NamedTuple):
@@ -40,10 +37,27 @@ class TimeAxis(NamedTuple):
     unit: str
     stamps: Stamps | None
     steps: list[str]
+    warnings: tuple[str, ...] = ()
 
     @property
     def default_start(self) -> float:
         return 0.0 if self.stamps is None else float(np.nanmin(self.values))
+
+    @property
+    def is_clock(self) -> bool:
+        """Whether it is the time of day, whose zero has nothing to do with the test. A stopwatch is not."""
+        return self.stamps is not None and (self.stamps.has_date or self.default_start > 0)
+
+    def written(self, time: float) -> str:
+        """As the user would type it."""
+        if self.stamps is None:
+            return f"{time:.8g}"
+        if not self.stamps.has_date and (
+            time >= DAY or self.stamps.date_order == "mm:ss" or not self.is_clock
+        ):
+            return f"{time - self.default_start:.8g}"
+        text = str(np.datetime64(round(1e3 * float(self.stamps.shown(time))), "ms")).replace("T", " ")
+        return text.removesuffix(".000")[0 if self.stamps.has_date else 11 :]
 
     def locate(self, when: Any) -> float | None:
         """The place on this axis of a number, a clock time or a date; None for any other text."""
@@ -56,25 +70,27 @@ class TimeAxis(NamedTuple):
             raise InputError(
                 f"'{shorten(text)}' is a clock time, but the time column holds plain numbers. Give a number."
             )
-        first, last = (self.stamps.origin + float(end(self.values)) for end in (np.nanmin, np.nanmax))
+        first, last = (float(self.stamps.shown(end(self.values))) for end in (np.nanmin, np.nanmax))
         if not np.isnan(of_day := clock_seconds(text)):
             if self.stamps.date_order == "mm:ss" and text.count(":") == 1 and "." not in text:
                 of_day /= 60
             days = np.arange(first // DAY - 1, last // DAY + 2) * DAY + of_day
-            return float(
-                days[np.argmin(np.maximum(np.maximum(first - days, days - last), 0))] - self.stamps.origin
+            return self.stamps.elapsed(
+                float(days[np.argmin(np.maximum(np.maximum(first - days, days - last), 0))])
             )
         if not self.stamps.has_date:
             raise InputError(
                 f"'{shorten(text)}' has a date, but the file's times have none. Give only the clock time."
             )
-        places = [typed.origin + self._zone_shift(typed) for typed in self._readings(text)]
-        places = [place + shift for place in places for shift in self._other_days()]
+        places = [
+            self._place_of(typed) + shift for typed in self._readings(text) for shift in self._other_days()
+        ]
         if not places:
             raise InputError(
                 f"Cannot read '{shorten(text)}' as a date and time. Write it like 2025-03-04 13:25."
             )
-        return min(places, key=lambda place: max(first - place, place - last, 0)) - self.stamps.origin
+        first, last = np.nanmin(self.values), np.nanmax(self.values)
+        return min(places, key=lambda place: max(first - place, place - last, 0))
 
     def _locate_number(self, text: str) -> float:
         try:
@@ -99,29 +115,44 @@ class TimeAxis(NamedTuple):
         readings = (read_stamps(pd.Series([text], dtype=object), "", order) for order in orders)
         return [typed for typed in readings if not np.isnan(typed.seconds[0])]
 
-    def _zone_shift(self, typed: Stamps) -> float:
+    def _place_of(self, typed: Stamps) -> float:
         assert self.stamps is not None
-        return (
-            0.0
-            if typed.utc_offset is None or self.stamps.utc_offset is None
-            else self.stamps.utc_offset - typed.utc_offset
-        )
+        if typed.utc_offset is None or self.stamps.utc_offset is None:
+            return self.stamps.elapsed(typed.origin)
+        return typed.origin - typed.utc_offset - (self.stamps.origin - self.stamps.utc_offset)
 
     def _other_days(self) -> list[float]:
         assert self.stamps is not None
         return [0.0, *(self.stamps.origin - other for other in self.stamps.other_origins)]
 
 
-def unit_in(name: str) -> str:
-    words = re.findall(r"[^\W\d_]+", name.lower())
-    return next(
-        (unit for word in reversed(words) for unit, spellings in _UNITS.items() if word in spellings.split()),
-        "",
-    )
-
-
-def time_axis(table: Table, columns: list[int], time_format: str, date_order: str | None) -> TimeAxis:
+def time_axis(table: Table, columns: tuple[int, ...], written: Format) -> TimeAxis:
     """From one column, or from a date column and a clock column."""
+    key = columns, written.time_format, written.date_order, written.time_zone
+    if key not in table.axes:
+        axis = _as_written(table, columns, written.time_format, written.date_order)
+        table.axes[key] = _in_true_time(axis, table.names[columns[-1]], written.time_zone)
+    return table.axes[key]
+
+
+def _in_true_time(axis: TimeAxis, name: str, zone: str | None) -> TimeAxis:
+    stamps, steps, warnings = axis.stamps, axis.steps, []
+    if stamps is None or not stamps.has_date:
+        return axis._replace(
+            steps=steps + ["--time-zone has no effect on times without a date."] * bool(zone)
+        )
+    if stamps.utc_offset is None and zone is None:
+        stamps, warnings = without_repeated_hour(stamps)
+    # A header has room for one offset only, whether or not the clock was changed.
+    if stamps.utc_offset is None and not warnings and (offset := offset_in_header(name)) is not None:
+        stamps = stamps._replace(utc_offset=offset)
+    if zone is not None:
+        stamps = in_zone(stamps, zone)
+        steps = [*steps, *stamps.steps[-1:]]
+    return TimeAxis(stamps.seconds, "s", stamps, steps, tuple(warnings))
+
+
+def _as_written(table: Table, columns: tuple[int, ...], time_format: str, date_order: str | None) -> TimeAxis:
     name = table.names[columns[0]]
     if len(columns) == 1 and table.kind(columns[0]) == "number":
         return _from_numbers(table.numbers(columns[0])[0], name, time_format)
@@ -161,7 +192,7 @@ def _from_numbers(values: np.ndarray, name: str, time_format: str) -> TimeAxis:
     if np.all(np.isnan(values)):
         raise InputError(f"The time column '{name}' holds no times. Choose another with --time.")
     low, high = np.nanmin(values), np.nanmax(values)
-    steps, kind, unit, words = [], time_format, unit_in(name), name.lower()
+    steps, kind, unit, words = [], time_format, time_unit_in(name), name.lower()
     if time_format == "auto":
         fractional = bool(np.any(values > np.floor(values)))
         gap = (high - low) / max(len(values) - 1, 1)
@@ -171,6 +202,7 @@ def _from_numbers(values: np.ndarray, name: str, time_format: str) -> TimeAxis:
             and high < 80_000
             and (re.search(r"date|stamp|serial|excel", words) or (fractional and gap < 0.005))
         )
+        serial = serial or (_DATENUMS[0] < low and high < _DATENUMS[1] and fractional and gap < 0.05)
         if clock_like or (serial and unit in ("", "d")):
             kind = "days"
         elif low > 5e8 and high < 5e9 and unit in ("", "s"):
@@ -191,7 +223,8 @@ def _from_numbers(values: np.ndarray, name: str, time_format: str) -> TimeAxis:
             )
     if kind == "days":
         seconds, said = past_midnight(values * DAY) if high <= 1 else ((values - low) * DAY, [])
-        origin = 0.0 if high <= 1 else low * DAY - SPREADSHEET_EPOCH * (low > 1000)
+        epoch = _DATENUM_EPOCH * DAY if low > _DATENUMS[0] else SPREADSHEET_EPOCH * (low > 1000)
+        origin = 0.0 if high <= 1 else low * DAY - epoch
         return TimeAxis(seconds, "s", Stamps(seconds, origin, low > 1000), steps + said)
     if kind in ("epoch", "epoch-ms"):
         scale = 1.0 if kind == "epoch" else 1e-3

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
-from rtdjax.errors import InputError, shorten
+from rtdjax.errors import OpenChoice, shorten
 from rtdjax.reading.cells import is_missing, is_moment
+from rtdjax.reading.zones import without_zones
 
 DAY = 86400.0
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -22,6 +23,9 @@ _CLOCK = re.compile(
     re.I,
 )
 _NUMERIC_DATE = re.compile(r"(?<![\d:])(\d{1,4})(?P<mark>[-/.]) ?(\d{1,2})(?P=mark) ?(\d{1,4})(?![\d:])")
+_YEAR_FIRST = re.compile(r"(?<![\d:])(\d\d)[-/ ]?([A-Za-z]{3,9})[-/ ]?(\d\d?)(?![\d:])")
+# What a date leaves out, such as the day of "Jan 2001", must not come from today's.
+_FIRST_DAY = datetime.datetime(2000, 1, 1)
 
 
 class Stamps(NamedTuple):
@@ -36,6 +40,34 @@ class Stamps(NamedTuple):
     utc_offset: float | None = None
     # The origins under the other orders of day and month that read the column as well.
     other_origins: tuple[float, ...] = ()
+    # Where the clocks were changed: from so many seconds on, they show so much more than has passed.
+    clock_changes: tuple[tuple[float, float], ...] = ()
+
+    def shown(self, seconds: Any) -> Any:
+        """What the file's clock showed then, in seconds since 1970."""
+        times, gains = np.array([(-np.inf, 0.0), *self.clock_changes]).T
+        return self.origin + seconds + gains[np.searchsorted(times, seconds, side="right") - 1]
+
+    def elapsed(self, shown: float) -> float:
+        """The inverse of `shown`; of an hour that is repeated, the first."""
+        for gain in (0.0, *(gain for _, gain in self.clock_changes)):
+            if abs(self.shown(seconds := shown - self.origin - gain) - shown) < 1e-3:
+                return seconds
+        return shown - self.origin
+
+
+def from_clock_and_offsets(shown: np.ndarray, offsets: np.ndarray, origin: float = 0.0) -> Stamps:
+    """Elapsed time is true time. `shown` counts from `origin`, and `offsets` are from UTC."""
+    read = np.flatnonzero(~np.isnan(shown))
+    gains = offsets - offsets[read[0]]
+    seconds = shown - shown[read[0]] - gains
+    read = read[np.argsort(seconds[read], kind="stable")]
+    changed = read[np.flatnonzero(np.diff(gains[read], prepend=0))]
+    first = np.argmax(~np.isnan(shown))
+    changes = tuple(zip(seconds[changed].tolist(), gains[changed].tolist(), strict=True))
+    return Stamps(
+        seconds, origin + shown[first], True, utc_offset=float(offsets[first]), clock_changes=changes
+    )
 
 
 def clock_seconds(cell: Any) -> float:
@@ -44,6 +76,8 @@ def clock_seconds(cell: Any) -> float:
         return cell.total_seconds()
     if isinstance(cell, datetime.time):
         return cell.hour * 3600 + cell.minute * 60 + cell.second + cell.microsecond / 1e6
+    if isinstance(cell, datetime.date) or (isinstance(cell, str) and cell.startswith(("1900-", "1899-"))):
+        return _overflowed(cell)
     if not isinstance(cell, str) or (found := _CLOCK.fullmatch(cell.strip().lstrip("'"))) is None:
         return np.nan
     hours, part = int(found["h"]), float(f"0.{found['part'] or 0}")
@@ -58,38 +92,55 @@ def clock_seconds(cell: Any) -> float:
     return -total if found["sign"] else total
 
 
+def _overflowed(cell: Any) -> float:
+    """A spreadsheet's h:mm:ss from 24:00 on, which comes out as a date in the first days of 1900."""
+    if not re.match("1900-0[12]|1899-12-3", text := str(cell)):
+        return np.nan
+    elapsed = pd.to_datetime(text, errors="coerce") - pd.Timestamp("1899-12-31")
+    return np.nan if pd.isna(elapsed) else elapsed.total_seconds() % DAY + max(elapsed.days, 0) * DAY
+
+
 def read_stamps(cells: pd.Series, name: str, date_order: str | None) -> Stamps:
     if pd.api.types.is_timedelta64_dtype(cells.dtype):
         return Stamps(cells.dt.total_seconds().to_numpy(dtype=float), 0.0, False)
-    if pd.api.types.is_datetime64_any_dtype(cells.dtype):
-        return _from_datetimes(cells)
     present = cells.dropna()
     sample = [cell for cell in present.iloc[:: len(present) // 50 + 1] if is_moment(cell)]
     if np.mean([not np.isnan(clock_seconds(cell)) for cell in sample] or [0]) > 0.5:
         return _from_clocks(cells, name, sample)
+    if pd.api.types.is_datetime64_any_dtype(cells.dtype):
+        return _from_datetimes(cells)
     texts = (
         cells
         if isinstance(cells.dtype, pd.StringDtype)
         else cells.map(lambda c: c if is_missing(c) else str(c))
     )
+    texts, offsets = without_zones(texts, [str(cell) for cell in sample], name)
+    if date_order == "ymd" and sample and _YEAR_FIRST.search(str(sample[0])):
+        texts = texts.astype(object).str.replace(_YEAR_FIRST, r"\3-\2-\1", regex=True)
+
+    def in_order(order: str) -> Stamps:
+        return _from_datetimes(_parse(texts, order), offsets)
+
     numeric = next(
         filter(None, (_NUMERIC_DATE.search(cell) for cell in sample if isinstance(cell, str))), None
     )
     if numeric is None or len(numeric[1]) == 4:
-        return _from_datetimes(_parse(texts, "ymd" if numeric or "T" in str(sample[0]) else "mdy"))
-    return _in_best_order(
-        texts,
-        name,
-        numeric.group(),
-        [date_order] if date_order else list(DATE_ORDERS[: 2 + (len(numeric[4]) < 4)]),
-    )
+        return in_order("ymd" if numeric or (sample and str(sample[0])[:4].isdigit()) else "mdy")
+    orders = [date_order] if date_order else DATE_ORDERS[: 2 + (len(numeric[4]) < 4)]
+    return _in_best_order({order: in_order(order) for order in orders}, name, numeric.group())
 
 
-def _in_best_order(texts: pd.Series, name: str, example: str, orders: list[str]) -> Stamps:
+def _in_best_order(readings: dict[str, Stamps], name: str, example: str) -> Stamps:
     """Day first or month first: the one that reads every date, if the choice matters at all."""
-    readings = {order: _from_datetimes(_parse(texts, order)) for order in orders}
-    counts = {order: np.sum(~np.isnan(stamps.seconds)) for order, stamps in readings.items()}
+    orders, counts = (
+        list(readings),
+        {order: np.sum(~np.isnan(own.seconds)) for order, own in readings.items()},
+    )
     readings = {order: stamps for order, stamps in readings.items() if counts[order] == max(counts.values())}
+    if "." in example and "dmy" in readings:  # nobody who writes dots puts the month first
+        day_first = readings["dmy"]
+        is_year_first = "ymd" in readings and _has_hole(day_first) and not _has_hole(readings["ymd"])
+        readings = {"ymd": readings["ymd"]} if is_year_first else {"dmy": day_first}
     spans = {order: np.nanmax(np.abs(stamps.seconds), initial=0) for order, stamps in readings.items()}
     order = min(spans, key=lambda order: spans[order])
     chosen = readings[order]
@@ -99,14 +150,11 @@ def _in_best_order(texts: pd.Series, name: str, example: str, orders: list[str])
         if not np.allclose(other.seconds, chosen.seconds, rtol=0, atol=1e-3, equal_nan=True)
     ]
     # Samples minutes apart with a hole of a month at midnight would be absurd; daily samples would not.
-    gaps = np.abs(np.diff(chosen.seconds[~np.isnan(chosen.seconds)]))
-    if rivals and not (
-        gaps.max() < DAY / 4 and all(spans[other] > spans[order] + 20 * DAY for other in rivals)
-    ):
-        raise InputError(
+    if rivals and (_has_hole(chosen) or any(spans[other] <= spans[order] + 20 * DAY for other in rivals)):
+        raise OpenChoice(
             f"The dates in column '{name}' are ambiguous: {example} may have the day or the month first. "
             f"Settle it with --date-order {' or '.join([order, *rivals])}."
-        )
+        ).offering({"date_order": one} for one in (order, *rivals))
     if rivals or len(readings) == 1:
         steps = (
             () if len(orders) == 1 else (f"Read dates like {example} in the order {order} (--date-order).",)
@@ -115,6 +163,10 @@ def _in_best_order(texts: pd.Series, name: str, example: str, orders: list[str])
     # Every order gives the same elapsed times, so there is nothing to say.
     others = tuple(stamps.origin for other, stamps in readings.items() if other != order)
     return chosen._replace(date_order=order, other_origins=others)
+
+
+def _has_hole(stamps: Stamps) -> bool:
+    return bool(np.abs(np.diff(stamps.seconds[~np.isnan(stamps.seconds)])).max(initial=0) >= DAY / 4)
 
 
 def _parse(texts: pd.Series, order: str) -> pd.Series:
@@ -128,6 +180,7 @@ def _parse(texts: pd.Series, order: str) -> pd.Series:
             .str.replace(r"(?<=:\d\d)(?:,|(?<=:\d\d:\d\d):)(?=\d)", ".", regex=True)
         )
         tidy = tidy.str.replace(r"(?i)\s*([ap])\.?m\b\.?", r" \1m", regex=True).str.replace("_", " ")
+        tidy = tidy.str.replace(r"(?<=[-/.]\d\d)-(?=\d\d?:)|(?<=[-/.]\d{4})-(?=\d\d?:)", " ", regex=True)
         dates = tidy.str.extract(f"({_NUMERIC_DATE.pattern})")[0]
         iso = {date: _iso_date(date, order) for date in dates.dropna().unique()}
         tidy = pd.Series(
@@ -147,7 +200,7 @@ def _as_iso(texts: pd.Series) -> pd.Series | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", FutureWarning)
-            return pd.to_datetime(texts, format="ISO8601", errors="coerce").where(texts.str.len() >= 8)
+            return pd.to_datetime(texts, format="ISO8601", errors="coerce").where(texts.str.len() >= 7)
     except (ValueError, FutureWarning, AttributeError):  # several offsets from UTC
         return None
 
@@ -174,7 +227,7 @@ def _by_dateutil(texts: pd.Series) -> pd.Series:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return parser.parse(text)
+                return parser.parse(text, default=_FIRST_DAY, ignoretz=True)
         except (ValueError, OverflowError):
             return None
 
@@ -188,23 +241,22 @@ def _by_dateutil(texts: pd.Series) -> pd.Series:
         day = days[date] if date in days else days.setdefault(date, parse(date) if date else None)
         return day and day + datetime.timedelta(seconds=clock_seconds(clock.group()))
 
-    moments = [one(text) for text in texts]
-    zone = next((moment.tzinfo for moment in moments if moment is not None), None)
-    if zone is not None:
-        offset = next(moment for moment in moments if moment is not None).utcoffset() or datetime.timedelta()
-        zone = datetime.timezone(offset)
-    moments = [m and (m.astimezone(zone) if m.tzinfo and zone else m.replace(tzinfo=zone)) for m in moments]
-    return pd.to_datetime(pd.Series(moments, dtype=object), errors="coerce")
+    return pd.to_datetime(pd.Series([one(text) for text in texts], dtype=object), errors="coerce")
 
 
-def _from_datetimes(stamps: pd.Series) -> Stamps:
-    """Elapsed time is true time; the origin is the first stamp as its own clock showed it."""
+def _from_datetimes(stamps: pd.Series, offsets: np.ndarray | None = None) -> Stamps:
+    """The origin is the first stamp as its own clock showed it."""
     if stamps.isna().all():
         return Stamps(np.full(len(stamps), np.nan), 0.0, True)
-    first: Any = stamps.loc[stamps.first_valid_index()]
-    offset = None if first.tzinfo is None else first.utcoffset().total_seconds()
-    origin = (first.tz_localize(None) - pd.Timestamp(0)).total_seconds()
-    return Stamps((stamps - first).dt.total_seconds().to_numpy(dtype=float), origin, True, utc_offset=offset)
+    if stamps.dt.tz is not None:
+        stamps, in_utc = stamps.dt.tz_localize(None), stamps.dt.tz_convert(None)
+        offsets = (stamps - in_utc).dt.total_seconds().to_numpy(dtype=float)
+    first: Any = stamps.iloc[int(np.argmax(stamps.notna()))]
+    origin = (first.to_pydatetime(warn=False) - datetime.datetime(1970, 1, 1)).total_seconds()
+    seconds = (stamps - first).dt.total_seconds().to_numpy(dtype=float)
+    return (
+        Stamps(seconds, origin, True) if offsets is None else from_clock_and_offsets(seconds, offsets, origin)
+    )
 
 
 def _from_clocks(cells: pd.Series, name: str, sample: list[Any]) -> Stamps:

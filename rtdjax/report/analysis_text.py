@@ -32,15 +32,28 @@ _MEANINGS = {
 }
 
 
-def estimate_rows(title: str, estimates: Mapping[str, "Estimate"]) -> list[list[str]]:
+def estimate_rows(
+    title: str, estimates: Mapping[str, "Estimate"], time_unit: str = "", volume_unit: str = ""
+) -> list[list[str]]:
     meanings = _MEANINGS | (
         {"baffling_index": "t10 over volume/flow: 1 for plug flow"} if "dead_volume" in estimates else {}
     )
-    rows = (
-        [name, value_text(one), error_text(one), interval_text(one), meanings.get(name, "")]
+    units = dict.fromkeys(("mean", "t10", "t50", "t90", "first", "last", "length"), time_unit)
+    units |= {name: volume_unit for name in estimates if name.endswith("_volume")}
+    units["variance"] = time_unit and f"{time_unit}²"
+    rows = [
+        [
+            name,
+            value_text(one),
+            units.get(name, ""),
+            error_text(one),
+            interval_text(one),
+            meanings.get(name, ""),
+        ]
         for name, one in estimates.items()
-    )
-    return [[title, "value", "error", "95 % interval", ""], *rows]
+    ]
+    rows.insert(0, [title, "value", "unit", "error", "95 % interval", ""])
+    return rows if any(row[2] for row in rows[1:]) else [row[:2] + row[3:] for row in rows]
 
 
 def design_text(design: "Design") -> str:

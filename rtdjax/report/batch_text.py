@@ -20,6 +20,11 @@ def _cell(estimate: dict[str, Any] | None) -> str:
     return f"{number(value, error)} ± {number(error, error)}"
 
 
+def _name(text: str) -> str:
+    """Its end tells a record from the others."""
+    return shorten(text[::-1])[::-1]
+
+
 def batch_text(batch: "Batch", warnings: bool = True) -> str:
     results = batch.to_dict()["results"]
     fitted = [one for one in results if "error" not in one]
@@ -30,7 +35,7 @@ def batch_text(batch: "Batch", warnings: bool = True) -> str:
     rows = [["file", *["model"] * (not one_model), "mean residence time", *names, "RMSE", ""]]
     for one in results:
         if "error" in one:
-            rows.append([shorten(one["file"]), *[""] * (len(rows[0]) - 2), "FAILED"])
+            rows.append([_name(one["file"]), *[""] * (len(rows[0]) - 2), "FAILED"])
             continue
         remark = (
             "DID NOT CONVERGE"
@@ -39,7 +44,7 @@ def batch_text(batch: "Batch", warnings: bool = True) -> str:
         )
         cells = [_cell(one["mean_residence_time"]), *(_cell(one["parameters"].get(name)) for name in names)]
         rows.append(
-            [shorten(one["file"]), *[one["model"]] * (not one_model), *cells, f"{one['rmse']:.4g}", remark]
+            [_name(one["file"]), *[one["model"]] * (not one_model), *cells, f"{one['rmse']:.4g}", remark]
         )
     files = defaultdict(list)
     for one in fitted:

@@ -1,6 +1,7 @@
 """What all plots share: their look, and saving them."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rtdjax.data.output import FilePath, check_picture_name, write_bytes
-from rtdjax.errors import shorten
+from rtdjax.errors import OutputWarning, shorten
 
 DATA, FIT, INLET, ACCENT = "#4a6fa5", "#c8412f", "#9a9a9a", "#2a8a62"
 SMALL = (5.4, 3.8)
@@ -64,9 +65,19 @@ def dots(axes: Axes, time: np.ndarray, values: np.ndarray, **style: Any) -> None
 
 def rendered(figure: Figure, kind: str, dpi: int = 150) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         figure.savefig(buffer, format=kind, dpi=dpi)
+    glyphs = [re.match(r"Glyph (\d+) .*missing", str(one.message)) for one in caught]
+    for one in (one for one, glyph in zip(caught, glyphs, strict=True) if glyph is None):
+        warnings.warn(one.message, stacklevel=2)
+    if missing := "".join(dict.fromkeys(chr(int(glyph[1])) for glyph in glyphs if glyph)):
+        warnings.warn(
+            f"The plot's font lacks the characters '{missing}', which show as boxes. Rename the column, or "
+            "name a font that has them as font.family in a matplotlibrc file.",
+            OutputWarning,
+            stacklevel=2,
+        )
     return buffer.getvalue()
 
 

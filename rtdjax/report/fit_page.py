@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from rtdjax.analysis.mixing import indices
+from rtdjax.analysis.mixing import indices, volume_conversion
 from rtdjax.fitting.result import problem_of
 from rtdjax.report.analysis_text import estimate_rows
 from rtdjax.report.figures import UNSAVED
@@ -20,13 +20,14 @@ from rtdjax.report.page import (
     verdict,
 )
 from rtdjax.report.plots import kinds_for, plot
-from rtdjax.report.text import headline_rows, mean_rows, note_lines, parameter_rows
+from rtdjax.report.text import counted_from, headline_rows, mean_rows, note_lines, parameter_rows
 
 if TYPE_CHECKING:
     from rtdjax.fitting.ranking import Ranking
     from rtdjax.fitting.result import Fit
 
 _CAPTIONS = {
+    "log": "The whole log as it was read. Check that time zero, the baseline and the part used are right.",
     "fit": "The readings, the fit with its 95 % confidence band, and what is left over.",
     "residuals": (
         "How alike the residuals are some readings apart. Outside the grey band they are correlated."
@@ -64,6 +65,8 @@ def fit_verdict(result: "Fit", ranking: "Ranking | None" = None) -> str:
             f"The mean residence time is {headline}.",
             *(f"{name} it is {text.rstrip('.')}." for name, text in free),
         ]
+    if lead:
+        lead[0] = f"{lead[0][:-1]}{counted_from(result.warnings)}."
     return verdict(
         level, [*lead, f"The {'best ' * bool(ranking)}model {model} {explains}.", trust], result.warnings
     )
@@ -87,12 +90,13 @@ def reproduction(result: "Fit", command: str | None) -> str:
 
 def fit_sections(result: "Fit", ranking: "Ranking | None" = None) -> list[str]:
     pictures = {kind: picture(plot(result, UNSAVED, kind), _CAPTIONS[kind]) for kind in kinds_for(result)}
-    parts = [titled("The fit", pictures.pop("fit", ""))]
+    parts = [titled("The log", pictures.pop("log", "")), titled("The fit", pictures.pop("fit", ""))]
     if "network" in pictures:
         parts.append(titled("The flow model", pictures.pop("network")))
     parts.append(titled("Parameters", grid(parameter_rows(result))))
     if "distribution" in pictures:
-        parts.append(titled("Mixing", grid(estimate_rows("figure", indices(ranking or result)))))
+        units = problem_of(result).time_unit, volume_conversion(result).unit
+        parts.append(titled("Mixing", grid(estimate_rows("figure", indices(ranking or result), *units))))
     residuals = [pictures.pop("residuals")] if "residuals" in pictures else []
     parts += [
         side_by_side([*pictures.values(), *residuals]),

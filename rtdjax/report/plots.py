@@ -12,6 +12,7 @@ from rtdjax.data.record import Record
 from rtdjax.errors import check_choice
 from rtdjax.fitting.result import problem_of, solution_of
 from rtdjax.report.figures import (
+    ACCENT,
     FIT,
     INLET,
     SMALL,
@@ -33,7 +34,8 @@ if TYPE_CHECKING:
 def kinds_for(result: "Fit") -> list[str]:
     """The plots that this result has what it takes for."""
     of_model = ["network", "distribution", "frequency", "funnel"] if result.mean_residence_time else []
-    return (["fit", "residuals"] if result.data is not None else []) + of_model
+    of_log = ["log"] if isinstance(result.data, Record) else []
+    return of_log + (["fit", "residuals"] if result.data is not None else []) + of_model
 
 
 def plot(result: "Fit", path: FilePath | None, kind: str) -> Figure:
@@ -44,8 +46,29 @@ def plot(result: "Fit", path: FilePath | None, kind: str) -> Figure:
         from rtdjax.report import model_plots
 
         check_choice("kind of plot", kind, kinds_for(result))
-        draw = getattr(model_plots, f"plot_{kind}")
+        draw = plot_log if kind == "log" else getattr(model_plots, f"plot_{kind}")
     return saved(draw(result, path), path, problem_of(result).sources)
+
+
+def plot_log(result: "Fit", path: FilePath | None) -> Figure:
+    """All that the file holds of the outlet, so that a wrong guess about it is seen at a glance."""
+    record, figure = result.data, new_figure(9, 2.8, path)
+    time, outlet, zero = record.whole_log or (record.time, record.outlet, 0.0)
+    axes, used = figure.subplots(), solution_of(result, "Plots").traces[0].time[[0, -1]]
+    present = ~np.isnan(outlet)
+    dots(axes, time[present] - zero, outlet[present], label="readings")
+    axes.axvspan(*used, color=ACCENT, alpha=0.12, linewidth=0, label="part used")
+    if record.inlet is None:
+        axes.axvline(0, color="black", linewidth=1, linestyle="--", label="time zero")
+    # Cleaning, and an inlet's own level, come between the raw readings and the fitted baseline.
+    if "baseline" in result.values and record.baseline is None:
+        level = result.values["baseline"] + result.values.get("drift", 0.0) * (used - used[0])
+        if record.inlet is not None:
+            level += result.values["gain"] * record.inlet_samples()[1][0]
+        axes.plot(used, level, color=FIT, linewidth=1.2, label="baseline")
+    tidy(axes, time_label(record.time_unit), literal(record.outlet_name, 28))
+    axes.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)
+    return figure
 
 
 def plot_residuals(result: "Fit", path: FilePath | None) -> Figure:

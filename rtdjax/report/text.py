@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rtdjax.data.record import UNKNOWN_START
 from rtdjax.errors import shorten
 from rtdjax.fitting.result import problem_of
 from rtdjax.report.numbers import error_text, in_a_line, interval_text, number, table, value_text
@@ -67,6 +68,12 @@ def parameter_rows(result: "Fit") -> list[list[str]]:
     return rows if any(row[2] for row in rows[1:]) else [row[:2] + row[3:] for row in rows]
 
 
+def counted_from(warnings: Iterable[str]) -> str:
+    """To stand beside a mean whose time zero is in doubt."""
+    is_unknown = any(warning.startswith(UNKNOWN_START) for warning in warnings)
+    return ", counted from the first row, since time zero is unknown (--start)" * is_unknown
+
+
 def headline_rows(result: "Fit") -> list[list[str]]:
     problem = problem_of(result)
     names = " and ".join(Path(source).name for source in problem.sources[:2])
@@ -77,7 +84,9 @@ def headline_rows(result: "Fit") -> list[list[str]]:
         ["Fit", f"RMSE {result.rmse:.4g}, R² {result.r_squared:.4f}, {state}"],
     ]
     if result.mean_residence_time is not None:
-        rows.append([_MEAN, in_a_line(result.mean_residence_time, problem.time_unit)])
+        rows.append(
+            [_MEAN, in_a_line(result.mean_residence_time, problem.time_unit) + counted_from(result.warnings)]
+        )
     if (recovery := result.recovery) is not None:
         rows.append(
             [
@@ -160,15 +169,18 @@ def mean_rows(ranking: "Ranking") -> list[list[str]]:
 def ranking_text(ranking: "Ranking", warnings: bool = True, tables: Iterable[str] = ()) -> str:
     heading = f"Models, best first, by their fit and their size. {ranking_verdict(ranking)}"
     best = fit_text(ranking.best, warnings, tables, with_mean=False)
+    means = mean_rows(ranking)
+    for row in means[:1]:
+        row[1] += counted_from(ranking.best.warnings)
     return "\n\n".join(
-        [_labelled(mean_rows(ranking)), heading, table(ranking_rows(ranking), right=[2, 3, 4]), best]
+        [_labelled(means), heading, table(ranking_rows(ranking), right=[2, 3, 4]), best]
     ).lstrip()
 
 
 def moments_text(estimate: "MomentEstimate", warnings: bool = True) -> str:
     unit = estimate.time_unit
     rows = [
-        ["Mean residence time", f"{number(estimate.mean)} {unit}"],
+        ["Mean residence time", f"{number(estimate.mean)} {unit}".rstrip() + counted_from(estimate.warnings)],
         ["Variance", f"{number(estimate.variance)} {unit and unit + '²'}"],
         ["Skewness", number(estimate.skewness)],
         ["Excess kurtosis", number(estimate.kurtosis)],

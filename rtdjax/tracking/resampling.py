@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from rtdjax.data.record import Record, as_column
 from rtdjax.data.signals import usual_spacing
-from rtdjax.data.throughput import check_forward_flow, held_through_gaps
+from rtdjax.data.throughput import check_forward_flow, held_through_gaps, without_meter_noise
 from rtdjax.errors import InputError, check_choice, check_positive
 
 INFLUENCES = ("flow/volume", "flow", "none")
@@ -45,8 +45,8 @@ def influence_of(record: Record, influence: str | ArrayLike) -> np.ndarray:
         raise InputError("The influence 'flow' needs the flow of the record. Give it with --flow.")
     values = np.ones(len(record))
     if record.flow is not None and influence != "none":
-        check_forward_flow(record.flow)
-        values = values * held_through_gaps(record.flow)
+        check_forward_flow(flow := without_meter_noise(record.flow)[0])
+        values = values * held_through_gaps(flow)
     if record.volume is not None and influence == "flow/volume":
         values = values / held_through_gaps(record.volume)
     return values

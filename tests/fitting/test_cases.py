@@ -1,21 +1,6 @@
 """Small simulated files with the quirks of real ones, and their known answers."""
 
-import json
-from pathlib import Path
-
 import pytest
-
-CASES = Path(__file__).parents[1] / "cases"
-
-
-@pytest.fixture
-def run(command):
-    def as_json(verb, name, *options):
-        code, out, error = command(verb, CASES / f"{name}.csv", *options, "--json")
-        assert code == 0, error
-        return json.loads(out)
-
-    return as_json
 
 
 def values(found, *names):

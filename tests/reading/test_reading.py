@@ -158,7 +158,6 @@ def test_a_separate_inlet_file_is_aligned_on_time():
         (table(range(12), [f'"1,{234 + k}"' for k in range(12)]), "--decimal"),
         (FRAME.rename(columns={"outlet": "a"}).assign(b=OUTLET**2).to_csv(index=False), "'a'.*'b'.*--outlet"),
         (table(header="time,inlet"), "look like the inlet"),
-        (table([f"{time} s" for time in TIME]), "unit in each cell"),
         (table().replace("9.5", "-9999"), "--missing"),
         (table().replace("9.5", "~0.1"), "line 5"),
         ("", "empty"),

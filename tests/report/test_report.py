@@ -54,7 +54,7 @@ def test_the_page_in_a_browser(page, tmp_path):
         text=True,
         timeout=120,
     )
-    assert "<title>6,true</title>" in shown.stdout
+    assert "<title>7,true</title>" in shown.stdout
 
 
 def test_plots_as_files_and_in_a_notebook(tmp_path):

@@ -75,7 +75,7 @@ def test_material_ages_through_a_stop_and_gaps_do_no_harm(forgetting):
     assert np.all(np.isfinite(list(found.columns().values()))) and median_error(found, flow) < 0.02
     assert np.diff(found.age[500:600]) == pytest.approx(0.2)
     with pytest.raises(rtdjax.InputError, match="row 8"):
-        rtdjax.track(LINE.replace(flow=np.where(np.arange(1000) == 7, -1, FLOW)))
+        rtdjax.track(LINE.replace(flow=np.where(np.arange(1000) == 7, -FLOW, FLOW)))
 
 
 @given(st.lists(st.integers(1, 259), max_size=12), st.integers(0, 1000))

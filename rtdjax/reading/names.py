@@ -1,0 +1,123 @@
+"""What the name of a column says of its role."""
+
+import functools
+import re
+import unicodedata
+
+from rtdjax.data.units import kind_of, unit_of
+
+_WORDS = {
+    "time": (
+        "time t times timestamp datetime date timestep elapsed zeit temps tiempo tempo tijd czas theta pv "
+        "seconds sec secs minutes hours days epoch clock cas ido year years 时间 時間 時刻 시간 время"
+    ),
+    "outlet": (
+        "outlet out output downstream effluent exit response y cout ausgang auslauf sortie salida wylot "
+        "vystup 出口 출구 выход"
+    ),
+    "inlet": (
+        "inlet in input upstream influent feed u cin eingang zulauf einlauf entree entrada wlot vstup "
+        "入口 进口 입구 вход"
+    ),
+    "reading": (
+        "concentration conc c tracer dye signal conductivity cond absorbance fluorescence konzentration "
+        "stezenie koncentrace vodivost przewodnosc 浓度 濃度 电导 導電 吸光 농도 концентрация"
+    ),
+    "flow": "flow flowrate q qin qout discharge durchfluss debit caudal prutok 流量 유량 расход",
+    "volume": "volume vol level holdup",
+    "other": "temp temperature pressure ph pump battery weight weights error sd std 温度 온도 температура",
+    "index": "index idx row no nr id sample n unnamed record scan",
+    # These only settle a choice among several columns.
+    "condition": (
+        "turbidity depth stage oxygen batt humidity rain wind speed velocity setpoint status flag quality"
+    ),
+    "derived": "model modelled fit fitted predicted simulated sim theory cumulative cum residual integral",
+    "tag": (
+        "tag tagname run probe sensor channel test experiment exp station site well column case trial series "
+        "variable parameter name location port id"
+    ),
+    "replicate": "replicate replicates rep duplicate",
+}
+# Also a temperature, or too short to be sure of.
+_DOUBTFUL_TIMES = {"t", "pv", "temps", "cas", "ido"}
+_INJECTION = re.compile(
+    r"inje[ckz]|inyec|\b(?:dye|tracer|salt|nacl|slug|pulse|dos(?:e|ed|ing)|spiked?|add(?:ed|ition)?|released?"
+    r"|pour(?:ed)?|rhodamine|uranine|fluorescein|bromide|zugabe|sample in)\b|\d ?[mµu]?g/l",
+    re.I,
+)
+
+
+def plain(name: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+@functools.lru_cache(4096)
+def words_of(name: str) -> frozenset[str]:
+    """Without its unit: "C_in (mg/L)" has c and in."""
+    bare = re.sub(r"[(\[].*|\bin \S+$", "", name) or name
+    spaced = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare))
+    return frozenset(re.findall(r"[a-z]+", spaced.encode("ascii", "ignore").decode().lower()))
+
+
+def suggests(name: str, role: str) -> bool:
+    known = _WORDS[role].split()
+    if not name.isascii() and any(not word.isascii() and word in name.lower() for word in known):
+        return True
+    if role == "time" and re.search(r"day ?fraction|pore ?vol", name, re.I):
+        return True
+    return not words_of(name).isdisjoint(known)
+
+
+def known_words(text: str) -> int:
+    """How many words outside ASCII are those of a tracer log; the right encoding gives the most."""
+    foreign = [word for word in re.findall(r"[^\W\d_]+", text) if not word.isascii()]
+    roles = ("time", "outlet", "inlet", "reading", "flow", "other")
+    return sum(
+        any(suggests(word, role) for role in roles)
+        for word in foreign
+        if len(plain(word)) > 1 and not words_of(word) & {"t", "c", "y", "u", "q", "in"}
+    )
+
+
+def is_index_name(name: str) -> bool:
+    return name.isascii() and words_of(name) <= set(_WORDS["index"].split())
+
+
+def is_label_name(name: str) -> bool:
+    """Such as "Run" or "Probe no", but not "Probe 2" or "Column level"."""
+    known = {*_WORDS["tag"].split(), *_WORDS["index"].split(), "number"}
+    return suggests(name, "tag") and words_of(name) <= known and not re.search(r"[\d(\[]", name)
+
+
+def names_time(name: str) -> bool:
+    """Or has a unit of time for its whole name. "T (°C)" is a temperature."""
+    kind = kind_of(unit_of(name))
+    return (suggests(name, "time") and kind in ("", "time", "volume")) or kind_of(name) == "time"
+
+
+def surely_names_time(name: str) -> bool:
+    others = words_of(name) - _DOUBTFUL_TIMES
+    return names_time(name) and (
+        name.strip() == "t" or suggests(" ".join(others), "time") or not name.isascii()
+    )
+
+
+def names_tracer(name: str) -> bool:
+    kind = kind_of(unit_of(name))
+    return kind == "tracer" or (suggests(name, "reading") and kind in ("", "raw"))
+
+
+def names_condition(name: str) -> bool:
+    """Of something else than a tracer: a flow, a temperature, or a curve worked out from the readings."""
+    if suggests(name, "derived") or re.search(
+        r"\b[EFW] ?\((?:t|θ|theta)\)|\bt ?\S? ?[*·×]|[*·×] ?[dΔ]?t\b", name
+    ):
+        return True
+    kind = kind_of(unit_of(name))
+    return kind in ("flow", "volume", "time") or (
+        not names_tracer(name) and (kind == "other" or suggests(name, "condition"))
+    )
+
+
+def tells_of_injection(note: str) -> bool:
+    return bool(_INJECTION.search(note))

@@ -1,0 +1,101 @@
+"""The rough shape of a curve: its moves, whether it answers a tracer, and a plot in one line of text."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtdjax.data.signals import median, noise_level, resolution_of, running_median, without_trend
+
+# A longer curve is averaged down to about this many points.
+_MOST_POINTS = 4000
+# Fewer readings show nothing of their noise.
+_ENOUGH_FOR_NOISE = 30
+# In noise levels: a smoothed curve that moves by less shows nothing.
+_CLEAR = 5.5
+# A pulse or step has at most this many large moves, and rests for this share of its readings.
+_FEW_MOVES, _RESTING = 8, 0.12
+_BARS = np.array(list("▁▂▃▄▅▆▇█ "))
+# How much a curve looks like the response to a tracer.
+NOTHING, MOVES, EVENT = range(3)
+
+
+class Sketch(NamedTuple):
+    """A curve without its spikes and most of its noise. Each point stands for `width` readings."""
+
+    values: np.ndarray
+    width: int
+    noise: float
+
+    @property
+    def swing(self) -> float:
+        return float(np.ptp(self.values))
+
+
+def sketch_of(readings: np.ndarray) -> Sketch:
+    """Of readings without NaN. The noise includes its slow wandering, as far as a quiet part shows it."""
+    width = -(-len(readings) // _MOST_POINTS)
+    values = readings[: len(readings) // width * width].reshape(-1, width).mean(axis=1)
+    if len(values) < _ENOUGH_FOR_NOISE:
+        return Sketch(values, width, 0.0)
+    noise, resolution = noise_level(values), resolution_of(values)
+    noise = max(noise, resolution / 3 * (resolution < np.ptp(values) / 2.5))
+    if len(values) >= 100:
+        wandering = sorted(np.std(without_trend(part, 1)) for part in np.array_split(values, 4))[1]
+        noise = float(np.clip(wandering, noise, 3 * noise))
+    return Sketch(running_median(values, 5 if len(values) >= 60 else 3), width, noise)
+
+
+def turning_points(values: np.ndarray, least: float) -> list[int]:
+    """The ends of the moves up and down, in turn, that are larger than `least`."""
+    turns, low, high, direction = [], 0, 0, 0
+    points = values.tolist()
+    for index, value in enumerate(points):
+        low, high = (index if value < points[low] else low), (index if value > points[high] else high)
+        if direction <= 0 and value - points[low] > least:
+            turns.append(low)
+            direction, high = 1, index
+        elif direction >= 0 and points[high] - value > least:
+            turns.append(high)
+            direction, low = -1, index
+    return turns + [high if direction > 0 else low] * bool(turns)
+
+
+def likeness_to_response(readings: np.ndarray) -> int:
+    """NOTHING for noise, a switch or a straight drift; EVENT for a few pulses or steps; or else MOVES."""
+    readings = readings[np.isfinite(readings)]
+    if len(readings) < 4 or (len(np.unique(readings[:5000])) <= 2 and len(np.unique(readings)) <= 2):
+        return NOTHING
+    values, _, noise = sketch = sketch_of(readings)
+    is_straight = np.ptp(without_trend(values, 1)) < max(0.1 * sketch.swing, 4 * noise)
+    if sketch.swing <= _CLEAR * noise or is_straight:
+        return NOTHING
+    moves = len(turning_points(values, max(sketch.swing / 4, 3 * noise))) - 1
+    if len(values) < _ENOUGH_FOR_NOISE and moves > max(len(values) / 4, 2):
+        return NOTHING
+    band = max(0.05 * sketch.swing, 2 * noise)
+    resting = np.mean(np.minimum(values - values.min(), values.max() - values) < 2 * band)
+    is_level = np.mean(np.abs(values - median(values)) < band)
+    return EVENT if moves <= _FEW_MOVES and max(resting, is_level) > _RESTING else MOVES
+
+
+def is_pulse(readings: np.ndarray) -> bool:
+    values = sketch_of(readings[np.isfinite(readings)]).values
+    return bool(values.max() - max(values[0], values[-1]) > np.ptp(values) / 2)
+
+
+def sparkline(readings: np.ndarray, time: np.ndarray | None = None, width: int = 40) -> str:
+    """Each character shows the reading that is furthest from the usual level; a long gap stays blank."""
+    present = np.isfinite(readings)
+    if not present.any():
+        return " " * width
+    time, readings = (np.flatnonzero(present) if time is None else time[present]), readings[present]
+    places = (time - time.min()) / (np.ptp(time) or 1) * (width - 1e-9)
+    cells, highest, lowest = places.astype(int), np.full(width, -np.inf), np.full(width, np.inf)
+    np.maximum.at(highest, cells, readings)
+    np.minimum.at(lowest, cells, readings)
+    level, filled = median(readings), np.flatnonzero(np.isfinite(highest))
+    shown = np.where(highest - level >= level - lowest, highest, lowest)[filled]
+    bars = np.round(7 * (np.interp(np.arange(width), filled, shown) - shown.min()) / (np.ptp(shown) or 1))
+    if len(readings) > 2 * width:
+        bars[np.abs(np.arange(width)[:, None] - filled).min(axis=1) > 1] = -1
+    return "".join(_BARS[bars.astype(int)])

@@ -1,0 +1,201 @@
+"""Which columns are times, and which of them each other column goes by."""
+
+import numpy as np
+
+from rtdjax.data.units import kind_of, ratio, unit_of
+from rtdjax.errors import InputError, OpenChoice
+from rtdjax.reading.columns import (
+    Column,
+    as_option,
+    find_column,
+    is_counter,
+    listing,
+    matching_columns,
+    see_inspect,
+)
+from rtdjax.reading.names import names_time, suggests, surely_names_time
+from rtdjax.reading.opening import Format
+from rtdjax.reading.table import Table
+from rtdjax.reading.time_axis import time_axis
+from rtdjax.reading.timestamps import clock_seconds
+
+# One column, or one of dates and one of clock times.
+TimeColumns = tuple[int, ...]
+# A time has a value in at least this share of the rows in which its curve has one.
+_COVERS = 0.9
+# One clock in two units may differ by this share of a step.
+_ROUNDING = 0.3
+# So many rows at the top show whether a column runs one way.
+_ROWS_LOOKED_AT = 20_000
+
+
+def with_partner(table: Table, column: int) -> TimeColumns:
+    """A column of bare dates and one of bare clock times belong together: [date, clock]."""
+
+    def part(other: int) -> str:
+        if table.kind(other) != "moment":
+            return ""
+        sample = table.sample(other)
+        if np.mean([not np.isnan(clock_seconds(cell)) for cell in sample]) > 0.5:
+            return "clock"
+        return "stamp" if any(":" in str(cell).replace("00:00:00", "") for cell in sample) else "date"
+
+    own = part(column)
+    wanted = {"date": "clock", "clock": "date"}.get(own)
+    near = sorted(range(len(table.names)), key=lambda other: abs(other - column))
+    partner = next((other for other in near if wanted and part(other) == wanted), None)
+    if partner is None:
+        return (column,)
+    return (column, partner) if own == "date" else (partner, column)
+
+
+def runs_one_way(table: Table, column: int) -> bool:
+    values = table.readable(column)[:_ROWS_LOOKED_AT]
+    changes = np.diff(values[~np.isnan(values)])
+    return bool(
+        max(np.sum(changes > 0), np.sum(changes < 0)) > 0.9 * max(np.sum(changes != 0), 0.2 * len(changes))
+    )
+
+
+def behaves_like_time(table: Table, column: int) -> bool:
+    """Timestamps that change, or numbers that are named like a time and run one way."""
+    if table.kind(column) == "moment":
+        return len(set(table.sample(column))) > 1 or len(with_partner(table, column)) > 1
+    name = table.names[column]
+    is_named = names_time(name) and not suggests(name, "reading")
+    return table.kind(column) == "number" and is_named and runs_one_way(table, column)
+
+
+def first_time(table: Table, taken: set[int]) -> TimeColumns:
+    """Elapsed time by name, else timestamps, else a first column that runs one way."""
+    free = [column for column in range(len(table.names)) if column not in taken]
+    numeric = [column for column in free if table.kind(column) == "number"]
+    for column in (*numeric, *free):
+        if behaves_like_time(table, column):
+            return with_partner(table, column)
+    for column in numeric:  # the rows may be in any order, or hold many curves
+        if surely_names_time(table.names[column]) and len(set(table.sample(column))) > 1:
+            return (column,)
+    if len(numeric) > 2 and is_counter(table, numeric[0]) and runs_one_way(table, numeric[1]):
+        if not table.has_header:
+            raise OpenChoice(
+                f"Both of the first two columns of {table.name} could be the time. Choose with --time. "
+                f"{see_inspect(table)}"
+            ).offering({"time": as_option(table, column)} for column in numeric[1::-1])
+        numeric = numeric[1:]
+    if numeric and (len(numeric) > 1 or taken) and _may_be_unnamed_time(table, numeric[0]):
+        return (numeric[0],)
+    raise OpenChoice(
+        f"{table.name} has no column that is clearly the time. Name it with --time, or give the time "
+        f"between rows with --dt. Its columns are: {listing(table)}. {see_inspect(table)}"
+    ).offering([{"dt": 1.0}])
+
+
+def _may_be_unnamed_time(table: Table, column: int) -> bool:
+    name = table.names[column]
+    is_signal = any(suggests(name, role) for role in ("inlet", "outlet", "reading", "other"))
+    is_signal |= kind_of(unit_of(name)) == "tracer" or "°" in name
+    return not (is_signal or (table.has_header and is_counter(table, column))) and runs_one_way(table, column)
+
+
+def _is_even(table: Table, column: int) -> bool:
+    """As a logger's times are, and a rising reading is not."""
+    steps = np.diff(table.readable(column)[:_ROWS_LOOKED_AT])
+    steps = steps[~np.isnan(steps)]
+    return len(steps) > 3 and bool(np.mean(np.abs(steps / (np.median(steps) or np.inf) - 1) < 0.1) > 0.5)
+
+
+class Times:
+    """Tables side by side have a time each. A curve goes by the nearest before it that covers its rows."""
+
+    def __init__(self, table: Table, written: Format, given: Column | None, taken: set[int]) -> None:
+        self._table, self._written, self._given = table, written, []
+        if given is not None:
+            # Tables side by side may repeat the name, and then each curve has its own.
+            matches = [column for column in matching_columns(table, given) if column not in taken]
+            repeats = len(matches) > 1 and len({table.names[column] for column in matches}) == 1
+            self._given = matches if repeats else [find_column(table, given, "--time")]
+        main = with_partner(table, self._given[0]) if self._given else first_time(table, taken)
+        if table.kind(main[0]) not in ("number", "moment"):
+            raise InputError(
+                f"Column {listing(table, main)} holds no times that can be read. Choose another with --time. "
+                f"{see_inspect(table)}"
+            )
+        found = [c for c in range(len(table.names)) if c not in taken and self._is_time(c, main)]
+        self.main, self.columns = main, {*main, *found}
+        # Times next to each other are one clock, written in several ways.
+        blocks = np.split(
+            np.array(sorted(self.columns)), np.flatnonzero(np.diff(sorted(self.columns)) > 1) + 1
+        )
+        self._blocks = [(int(block[0]), int(block[-1]), self._preferred(block.tolist())) for block in blocks]
+        used = [column for column in range(len(table.names)) if table.kind(column) != "empty"]
+        self._time_comes_last = len(blocks) > 1 and used[0] not in self.columns and used[-1] in self.columns
+
+    def _is_time(self, column: int, main: TimeColumns) -> bool:
+        table = self._table
+        if column in main or behaves_like_time(table, column):
+            return True
+        if table.kind(column) != "number":
+            return False
+        # An event log may have a single row.
+        is_short = len(table.sample(column)) < 3 and names_time(table.names[column])
+        is_twin = table.has_header and table.names[column] == table.names[main[0]]
+        # A table may also begin at the edge or after an empty column, and be longer or shorter than the
+        # first.
+        opens = column == 0 or table.kind(column - 1) == "empty"
+        is_apart = opens and column + 1 < len(table.names) and not is_counter(table, column)
+        is_apart = is_apart and (
+            column > main[0] or table.columns[column].count() > table.columns[main[0]].count()
+        )
+        return (
+            is_twin
+            or is_short
+            or (is_apart and _may_be_unnamed_time(table, column) and _is_even(table, column))
+        )
+
+    def _preferred(self, block: list[int]) -> TimeColumns:
+        if self.main[0] in block:
+            return self.main
+        given = [column for column in block if column in self._given]
+        numeric = [column for column in block if self._table.kind(column) == "number"]
+        return with_partner(self._table, (given or numeric or block)[0])
+
+    def own(self, column: int) -> TimeColumns:
+        """Whatever time the user has named."""
+        if len(self._blocks) == 1:
+            return self.main
+        before = [time for _, last, time in self._blocks if last < column][::-1]
+        after = [time for first, _, time in self._blocks if first > column]
+        filled = self._table.columns[column].notna().to_numpy()
+        for time in after if self._time_comes_last else before or after[:1]:
+            if self._table.columns[time[-1]].notna().to_numpy()[filled].sum() >= _COVERS * filled.sum():
+                return self.main if self._is_main_clock(time) else time
+        return self.main
+
+    def of(self, column: int, outlet: int) -> TimeColumns:
+        """A time that the user names holds for all curves, unless it is the outlet's own."""
+        is_obeyed = not self._given or not set(self._given).isdisjoint(self.own(outlet))
+        return self.own(column) if is_obeyed else self.main
+
+    def _is_main_clock(self, time: TimeColumns) -> bool:
+        """Whether it has the same times in another unit or spelling."""
+        if time == self.main:
+            return True
+        try:
+            own, main = (time_axis(self._table, columns, self._written) for columns in (time, self.main))
+        except InputError:
+            return False
+        both = ~np.isnan(own.values) & ~np.isnan(main.values)
+        if both.sum() < max(_COVERS * np.sum(~np.isnan(own.values) | ~np.isnan(main.values)), 2):
+            return False
+        if own.unit == main.unit and own.stamps is main.stamps:
+            return np.array_equal(own.values, main.values, equal_nan=True)
+        ours, theirs = own.values[both], main.values[both]
+        factor = ratio(own.unit, main.unit) or 1.0
+        if (own.stamps is None) != (main.stamps is None):  # a clock and the time that has passed on it
+            ours, theirs = ours - ours[0], theirs - theirs[0]
+            factor = np.ptp(theirs) / (np.ptp(ours) or 1)
+        elif own.stamps is not None and main.stamps is not None:
+            ours = ours + own.stamps.origin - main.stamps.origin
+        rounding = _ROUNDING * np.ptp(theirs) / len(theirs)
+        return bool(np.abs(factor * ours - theirs).max() <= rounding)
