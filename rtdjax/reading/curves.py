@@ -153,7 +153,7 @@ class Contents:
         if self.tags is None:
             return Curve(self, guess_signal(self.table, self._no_signals | self.taken, role))
         labels = [label for label in self.tags.labels if label not in {curve.tag for curve in used}]
-        named = [label for label in labels if suggests(label, role) and not _is_condition(label)]
+        named = [label for label in labels if suggests(label, role) and not is_condition(label)]
         if len(named) == 1 or (used and len(named := labels) == 1):
             return self.tagged(named[0])
         raise self._which_tag(role, "")
@@ -162,13 +162,13 @@ class Contents:
         if self.tags is None:
             column = guess_inlet(self.table, self._no_signals | self.taken | {outlet.column})
             return None if column is None else Curve(self, column)
-        named = [one for one in self.tags.labels if suggests(one, "inlet") and not _is_condition(one)]
+        named = [one for one in self.tags.labels if suggests(one, "inlet") and not is_condition(one)]
         return self.tagged(named[0]) if len(named) == 1 and named[0] != outlet.tag else None
 
     def _which_tag(self, role: str, cause: str) -> OpenChoice:
         assert self.tags is not None
         table, column = self.table, as_option(self.table, self.tags.column)
-        curves = sorted(self.curves()[:100], key=lambda curve: _is_condition(curve.name))
+        curves = sorted(self.curves()[:100], key=lambda curve: is_condition(curve.name))
         return offer(
             f"{table.name} holds several curves, told apart by the column '{table.names[self.tags.column]}': "
             f"{in_short(self.tags.labels)}. {cause + ' ' * bool(cause)}Choose one with --where, fit each "
@@ -201,7 +201,7 @@ class Contents:
         return events
 
 
-def _is_condition(label: str) -> bool:
+def is_condition(label: str) -> bool:
     is_other = any(suggests(label, role) for role in ("flow", "volume", "other"))
     return names_condition(label) or (is_other and not suggests(label, "reading"))
 

@@ -10,8 +10,8 @@ import numpy as np
 from rtdjax.data.record import Record
 from rtdjax.errors import InputError, OpenChoice
 from rtdjax.reading.columns import as_option
-from rtdjax.reading.curves import Contents, Curve
-from rtdjax.reading.names import names_condition, names_tracer
+from rtdjax.reading.curves import Contents, Curve, is_condition
+from rtdjax.reading.names import names_tracer
 from rtdjax.reading.opening import Opened, format_of
 from rtdjax.reading.part import Part
 from rtdjax.reading.read import reading_of
@@ -20,7 +20,7 @@ from rtdjax.reading.shape import NOTHING, likeness_to_response
 
 Options = dict[str, Any]
 # So many attempts keep a look at a file quick.
-_MOST_ATTEMPTS, _MOST_CHOICES, _MOST_PAIRED = 24, 4, 8
+_MOST_ATTEMPTS, _MOST_CHOICES, _MOST_PAIRED = 24, 4, 5
 # Two curves are compared on this many times. An outlet must follow its inlet this well, by R², and miss
 # this many times less than it would the other way round.
 _POINTS, _FOLLOWS, _ONE_WAY = 400, 0.5, 2.0
@@ -97,9 +97,11 @@ class Proposer:
         """A pair of which one is a delayed and smoothed copy of the other."""
         if (contents := self._contents(options)) is None:
             return []
-        curves = [curve for curve in contents.curves() if not names_condition(curve.name)]
+        curves = [curve for curve in contents.curves() if not is_condition(curve.name)]
         tracers = [curve for curve in curves if names_tracer(curve.name)]
-        curves, sampled = (tracers if len(tracers) > 1 else curves)[:_MOST_PAIRED], []
+        curves, sampled = tracers if len(tracers) > 1 else curves, []
+        if len(curves) > _MOST_PAIRED:  # more likely several tracers, of which some are retarded
+            return []
         for curve in curves:
             with contextlib.suppress(InputError):
                 time, readings = curve.samples()
@@ -108,7 +110,7 @@ class Proposer:
         scores = [
             (score, first[0], second[0])
             for first, second in itertools.permutations(sampled, 2)
-            if (score := _following(first[1:], second[1:])) > _FOLLOWS
+            if first[0].unit == second[0].unit and (score := _following(first[1:], second[1:])) > _FOLLOWS
         ]
         if not scores:
             return []
@@ -139,7 +141,10 @@ def _following(inlet: tuple[np.ndarray, ...], outlet: tuple[np.ndarray, ...]) ->
     if not time[0] < time[-1]:
         return 0.0
     before, after = (_cell_means(time, *own) for own in (inlet, outlet))
-    forward, backward = _unexplained(before, after), _unexplained(after, before)
+    # Beside a short pulse, a slight drift of the inlet holds much area.
+    level = before - np.linspace(before[0], before[-1], _POINTS)
+    forward = min(_unexplained(before, after), _unexplained(level, after))
+    backward = _unexplained(after, before)
     return 1 - forward if backward > max(_ONE_WAY * forward, 1 - _ALIKE) else 0.0
 
 
