@@ -52,7 +52,10 @@ class Part(NamedTuple):
 def numbered_tests(runs: list[Run], asked: Asked) -> list[tuple[int, Test]]:
     """Within the window, each with the number of its run."""
     within = [_within(run, *_window(run, asked)) for run in runs]
-    return [(n, test) for n, run in enumerate(within) for test in _tests_of(run, asked, len(runs) > 1)]
+    tests = [(n, test) for n, run in enumerate(within) for test in _tests_of(run, asked, len(runs) > 1)]
+    if asked.test is None or len(tests) <= len(runs):
+        return tests
+    return [(n, test._replace(last=min(test.last, test.over))) for n, test in tests]
 
 
 def _window(run: Run, asked: Asked) -> tuple[float, float]:

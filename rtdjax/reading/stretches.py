@@ -21,8 +21,13 @@ _BACK = 0.2
 # A curve rests between a step and the next if it stays for this many times as long as it took to rise.
 _PLATEAU = 1.5
 _FEWEST_READINGS = 8
+_FEWEST_HOLDS = 12
+# A tail lasts at most this many times as long as the first nine tenths of its pulse.
+_TAIL = 5
 # A signal is frozen if it repeats itself this often, while this share of the readings around that differ.
 _FROZEN, _LIVELY, _AROUND = 12, 0.75, 24
+# If this share of those has the same value too, it is a baseline that the instrument just resolves.
+_RECURS = 0.25
 
 
 class Test(NamedTuple):
@@ -39,6 +44,8 @@ class Test(NamedTuple):
     peak: float
     height: float
     kind: str
+    # By then it is surely over, and what follows is only the background's own wandering.
+    over: float = np.inf
 
 
 class _Move(NamedTuple):
@@ -69,6 +76,7 @@ def find_tests(time: np.ndarray, readings: np.ndarray, lasts: bool = False) -> l
     """Of readings without NaN. If the injection `lasts`, a plateau is no step."""
     if len(readings) < 4:
         return []
+    time, readings = _without_holds(time, readings)
     edges = [0, *stretch_starts(time), len(time)]
     parts = [slice(*pair) for pair in itertools.pairwise(edges)]
     sketches = [sketch_of(readings[part]) for part in parts]
@@ -85,6 +93,19 @@ def find_tests(time: np.ndarray, readings: np.ndarray, lasts: bool = False) -> l
         else:
             groups.append((part, sketch))
     return [test for part, sketch in groups for test in _tests_in(time[part], sketch, least, lasts)]
+
+
+def _without_holds(time: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Samples that were each copied down to the next would look like a staircase of steps."""
+    changes = readings[1:] != readings[:-1]
+    if not _FEWEST_HOLDS < np.count_nonzero(changes) < len(changes) / 2:
+        return time, readings
+    held = np.flatnonzero(changes)
+    # An inlet that is switched between a few levels is no such record, nor is a curve that is only rounded.
+    if len(np.unique(np.abs(np.diff(readings)[held]).round(9))) < _FEWEST_HOLDS:
+        return time, readings
+    rows = np.r_[0 : len(time) - 1 : int(np.quantile(np.diff(held), 0.1)), len(time) - 1]
+    return time[rows], readings[rows]
 
 
 def _goes_on(earlier: Sketch, later: Sketch, pause: float, least: float) -> bool:
@@ -199,7 +220,8 @@ def _test(moves: list[_Move], values: np.ndarray, at: np.ndarray, first: float, 
     centre = np.average(at[rows], weights=sizes + 1e-300)
     foot, rise, peak = float(at[move.foot]), float(at[move.rise]), at[rows][sizes >= 0.7 * sizes.max()].mean()
     kind = "pulse" if is_pulse else "step"
-    return Test(first, last, foot, rise, float(centre), float(peak), float(move.height), kind)
+    over = float(at[moves[-1].done] + _TAIL * (at[moves[-1].done] - foot)) if is_pulse else np.inf
+    return Test(first, last, foot, rise, float(centre), float(peak), float(move.height), kind, over)
 
 
 def frozen_runs(readings: np.ndarray) -> list[slice]:
@@ -219,7 +241,8 @@ def frozen_runs(readings: np.ndarray) -> list[slice]:
         is_lively = all(
             np.mean(own != 0) > _LIVELY and _turns(own) + _turns(np.diff(own)) > 0.4 for own in changes
         )
-        if is_lively:
+        rests_there = any(np.mean(side == readings[start]) > _RECURS for side in sides if len(side) > _FROZEN)
+        if is_lively and not rests_there:
             found.append(slice(start, last + 1))
     return found
 

@@ -360,3 +360,15 @@ def test_text_stays_text_and_commands_can_be_pasted():
 @pytest.mark.parametrize(("start", "is_doubted"), [(40, False), (350, True)])
 def test_a_long_lead_in_is_doubted_on_a_plain_time_too(start, is_doubted):
     assert bool(read_frame(time=SECONDS, c=slug(start=start)).warnings) == is_doubted
+
+
+def test_samples_that_are_copied_down_to_the_next_are_one_test():
+    held = np.repeat(np.r_[np.zeros(10), 50, 100, 100.5, 85 * np.exp(-np.arange(30) / 6)], 6)
+    record = read_frame(time=np.arange(len(held)) - 60.0, outlet=held)
+    assert not any("tests" in warning for warning in record.warnings)
+
+
+def test_a_baseline_that_the_instrument_just_resolves_is_not_frozen():
+    outlet = slug()
+    outlet[[177, 180, 183, 186, 189, 192, 195]] = outlet[200:240] = 0.05
+    assert not np.isnan(read_frame(time=SECONDS, outlet=outlet).outlet).any()
