@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 ROOT = Path(__file__).parents[1]
 # Public records that belong to their authors. Studies skip what needs them where they are absent.
 MEASURED = ROOT.parent / "shared" / "measured"
+CERTIFIED = MEASURED.with_name("certified")
 Row = Mapping[str, Any]
 
 

@@ -4,17 +4,13 @@ Importing rtdjax turns on JAX's 64-bit floats. Everything else is imported when 
 """
 
 import importlib
-import os
-import sys
 from typing import TYPE_CHECKING, Any
 
 from rtdjax.errors import InputError
+from rtdjax.precision import turn_on_64_bits
 from rtdjax.version import __version__
 
-if "jax" in sys.modules:
-    sys.modules["jax"].config.update("jax_enable_x64", True)
-else:
-    os.environ["JAX_ENABLE_X64"] = "1"
+turn_on_64_bits()
 
 if TYPE_CHECKING:
     from rtdjax.analysis.deconvolution import Deconvolution, deconvolve
@@ -30,6 +26,7 @@ if TYPE_CHECKING:
     from rtdjax.data.preparation import prepare
     from rtdjax.data.record import Note, Record
     from rtdjax.fitting.fit import fit
+    from rtdjax.fitting.plain_objective import Objective, objective
     from rtdjax.fitting.ranking import Ranking, compare
     from rtdjax.fitting.result import Fit
     from rtdjax.fitting.storage import load
@@ -48,6 +45,7 @@ if TYPE_CHECKING:
     from rtdjax.models.flowsheet import Flowsheet
     from rtdjax.models.networks import Parallel, Recycle, Series
     from rtdjax.models.parameters import parameter
+    from rtdjax.models.weights import trainable
     from rtdjax.numerics.cache import use_cache
     from rtdjax.problems.moment_method import MomentEstimate, moments
     from rtdjax.reading.inspection import Inspection, inspect
@@ -97,6 +95,8 @@ _EXPORTS = {
     "models.flowsheet": "Flowsheet",
     "models.networks": "Parallel Recycle Series",
     "models.parameters": "parameter",
+    "models.weights": "trainable",
+    "fitting.plain_objective": "Objective objective",
     "numerics.cache": "use_cache",
     "simulation.engines": "Diffrax",
     "simulation.simulate": "simulate",

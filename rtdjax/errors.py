@@ -15,6 +15,10 @@ class OutputWarning(UserWarning):
     """Something was written, but not quite as it should be."""
 
 
+class ModelWarning(UserWarning):
+    """A model can be simulated, but perhaps not as its author means."""
+
+
 class OpenChoice(InputError):
     """A file leaves something open. Each of `choices` has options of `read` that would settle it."""
 

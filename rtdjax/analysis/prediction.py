@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -11,12 +10,13 @@ from rtdjax.data.record import Record
 from rtdjax.errors import InputError
 from rtdjax.fitting.result import Fit, band_of, problem_of, solution_of
 from rtdjax.fitting.unsteady_start import rows_of_past
+from rtdjax.numerics.user_code import jitted
 from rtdjax.problems.tracer_problem import TracerProblem
 from rtdjax.uncertainty.covariance import levels_of
 from rtdjax.uncertainty.estimates import Band, student_95
 
 
-@eqx.filter_jit
+@jitted
 def _with_slopes(predictor: Any, free: dict[str, Any], fixed: dict[str, Any]) -> tuple[Any, Any]:
     return jax.jacfwd(lambda free: (predictor(free | fixed),) * 2, has_aux=True)(free)
 

@@ -86,7 +86,7 @@ class _Walk:
         self.unknown = next(u for u in solved.polisher.problem.unknowns if u.name == name)
         self.estimate, self.points = result.parameters[name], {result.values[name]: 0.0}
         gradient = np.equal(result.free_parameters, name).astype(float)
-        reported, plain = (float(one.stderr(gradient)) for one in (errors.reported, errors.hessian))
+        reported, plain = (float(one.stderr(gradient)) for one in (errors.reported, errors.white))
         known = 0 < plain < np.inf
         inflation = (reported / plain) ** 2 if known else errors.inflation
         self.unit_cost = (self.best.cost * inflation + PERFECT) / errors.reported.freedom

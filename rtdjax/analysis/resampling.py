@@ -15,6 +15,7 @@ from rtdjax.numerics.program import program
 from rtdjax.problems.objective import Objective
 from rtdjax.search.descent import BOLD, TOLERANCE, descend
 from rtdjax.search.rounds import Progress
+from rtdjax.simulation.ode.method import in_mode
 from rtdjax.uncertainty.covariance import levels_of
 from rtdjax.uncertainty.estimates import Estimate
 from rtdjax.uncertainty.noise import NoiseCovariance
@@ -47,9 +48,20 @@ def bootstrap(
         for series, noise in zip(problem.series, result.noise, strict=True)
     ]
     fitted = problem.misfit.fitted(residuals)
+    # A prior counts as one more reading, and is drawn anew like the others.
+    scatter = np.sqrt(result.sum_of_squares / solved.assessment.errors.reported.freedom)
+    fitted = np.append(fitted, [result.values[own.name] for own in problem.priors])
     size = int(np.clip(_READINGS_AT_ONCE // len(roots), 1, 50))
     tasks = [
-        (problem.objective(in_stages=False), optimum.best.unit, fitted, noises, (seed, first), size)
+        (
+            in_mode(problem.objective(in_stages=False), "forward"),
+            optimum.best.unit,
+            fitted,
+            noises,
+            scatter,
+            (seed, first),
+            size,
+        )
         for first in range(0, draws, size)
     ]
     batches = []
@@ -76,6 +88,7 @@ def _draw_and_refit(
     start: np.ndarray,
     fitted: np.ndarray,
     noises: list,
+    scatter: float,
     seed: tuple[int, int],
     count: int,
 ) -> np.ndarray:
@@ -83,6 +96,12 @@ def _draw_and_refit(
     rng, readings = np.random.default_rng(seed), np.tile(fitted, (batch_size(count), 1))
     for rows, noise in noises:
         readings[:count, rows] += noise.draw(rng, count) / misfit.root_weights[rows]
+    of_priors = np.setdiff1d(
+        np.flatnonzero(misfit.root_weights), np.concatenate([rows for rows, _ in noises])
+    )
+    readings[:count, of_priors] += (
+        rng.normal(0, scatter, (count, len(of_priors))) / misfit.root_weights[of_priors]
+    )
     return np.asarray(_refit(objective, start, sharded(readings)))[:count]
 
 

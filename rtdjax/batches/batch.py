@@ -10,14 +10,15 @@ import numpy as np
 from rtdjax.batches.cluster import connected, run_tasks
 from rtdjax.batches.job import Entry, Job
 from rtdjax.batches.journal import Journal
+from rtdjax.data.experiment import Experiment
 from rtdjax.data.output import FilePath, csv_text, write_text
 from rtdjax.data.record import Record
 from rtdjax.data.saved import FORMAT
 from rtdjax.errors import InputError, check_choice, unknown
-from rtdjax.fitting.fit import DEFAULTS, recorded_options
+from rtdjax.fitting.fit import DEFAULTS, known_names, recorded_options
 from rtdjax.fitting.result import Fit
-from rtdjax.models.base import Model
 from rtdjax.models.expression import as_model
+from rtdjax.problems.equation_problem import is_equations
 from rtdjax.search.rounds import Progress
 
 # So many records or readings are in memory at once, and so many in one task.
@@ -133,8 +134,8 @@ def has_one_model(batch: Batch) -> bool:
 
 
 def fit_many(
-    model: Model | str | None,
-    records: Iterable[Record | FilePath],
+    model: Any,
+    records: Iterable[Record | Experiment | FilePath],
     *,
     reading: Mapping[str, Any] | None = None,
     diagnose: bool = False,
@@ -146,16 +147,16 @@ def fit_many(
     """Fit each record on its own, as vectorised work in bounded memory. A bad one does not stop the rest.
 
     Args:
-        model: A flow model. None takes for each record the best that `compare` finds.
-        records: Of any lengths, or paths to read with the `reading` options of `read`.
+        model: Any that `fit` takes. None takes for each record the best that `compare` finds.
+        records: Records or experiments of any lengths, or paths to read with the `reading` options of `read`.
         diagnose: Work out the errors and warnings of whole fits now, rather than when asked for.
         resume: A journal of finished records, which a later call with the same one does not fit again.
         cluster: A Dask client or a scheduler's address.
         progress, options: As in `fit`. `search="none"` refines moment estimates only.
     """
-    if isinstance(records, Record | str | os.PathLike):
+    if isinstance(records, Record | Experiment | str | os.PathLike):
         raise InputError("fit_many takes a list of records or files. For one, use rtdjax.fit.")
-    job = Job(None if model is None else as_model(model), _checked(model, options))
+    job = Job(model if model is None or is_equations(model) else as_model(model), _checked(model, options))
     sources, reading, journal = list(records), reading or {}, None if resume is None else Journal(resume)
     entries: list[Any] = [None] * len(sources)
 
@@ -187,7 +188,7 @@ def _fitted(
 ) -> Iterator[tuple[list[_Placed], list[Entry]]]:
     """Some records at a time with their entries, as they are finished."""
     for window in _portions(records, *_WINDOW):
-        parts, left = list(_portions(sorted(window, key=lambda pair: len(pair[1])), *_TASK)), []
+        parts, left = list(_portions(sorted(window, key=lambda pair: len(pair[1].time)), *_TASK)), []
         tasks = [(job, [record for _, record in part], diagnose) for part in parts]
         for part, found in zip(parts, run_tasks(Job.together, tasks, client), strict=True):
             left += [pair for pair, entry in zip(part, found, strict=True) if entry is None]
@@ -207,8 +208,8 @@ def _name_of(source: Any) -> str:
     return source.name if isinstance(source, Selection) else ""
 
 
-def _record_of(source: Any, reading: Mapping[str, Any]) -> Record:
-    if isinstance(source, Record):
+def _record_of(source: Any, reading: Mapping[str, Any]) -> Any:
+    if isinstance(source, Record | Experiment):
         return source
     from rtdjax.reading.read import read
     from rtdjax.reading.selections import Selection
@@ -220,7 +221,7 @@ def _portions(records: Iterable[_Placed], most: int, most_readings: int) -> Iter
     portion, readings = [], 0
     for pair in records:
         portion.append(pair)
-        readings += len(pair[1])
+        readings += len(pair[1].time)
         if len(portion) == most or readings >= most_readings:
             yield portion
             portion, readings = [], 0
@@ -236,7 +237,7 @@ def _checked(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     options = {name: value for name, value in options.items() if value not in (DEFAULTS[name], None, {}, [])}
     recorded_options(DEFAULTS | options)  # checks them
     if model is not None and "tie" not in options:
-        names = [*as_model(model).parameters, "gain", "baseline"]
-        for name in {*options.get("fix", ()), *options.get("bounds", ())} - set(names):
-            raise unknown("parameter", name, names)
+        names = known_names(model)
+        for name in {name for key in ("fix", "bounds", "priors") for name in options.get(key, ())} - names:
+            raise unknown("parameter", name, sorted(names))
     return options

@@ -1,5 +1,6 @@
 """What a thread or worker does with its share of a batch: fit records together, or one alone."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -7,11 +8,13 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from rtdjax.batches.stack_search import Found, optima_of, search_stack
 from rtdjax.batches.stacking import Stack, stacks_of
+from rtdjax.data.experiment import Experiment
 from rtdjax.data.record import Record, limits_of
 from rtdjax.errors import InputError
 from rtdjax.fitting.candidates import Contender, usual_models
@@ -21,7 +24,12 @@ from rtdjax.fitting.ranking import compare, headed
 from rtdjax.fitting.result import Fit
 from rtdjax.fitting.storage import from_dict
 from rtdjax.models.base import Model
+from rtdjax.models.equations import ODE, argument_names
 from rtdjax.models.parameters import taking
+from rtdjax.models.user_models import notice_code, users_parts
+from rtdjax.numerics.user_code import noticed
+from rtdjax.problems.constraints import array_entries
+from rtdjax.problems.equation_problem import code_of_function, is_equations
 from rtdjax.problems.problem import Problem
 from rtdjax.search.polish import Optimum
 from rtdjax.version import __version__
@@ -36,16 +44,25 @@ _SHARED_OPTIONS = {"fix", "bounds", "order", "seed", "search", "reference_flow",
 class Job:
     """`options` are those of `fit` that are not at their defaults."""
 
-    model: Model | None
+    model: Any
     options: Mapping[str, Any]
 
     @functools.cached_property
     def _signature(self) -> bytes:
-        model = self.model and self.model.expression()
-        return json.dumps([__version__, model, self.options], sort_keys=True, default=repr).encode()
+        model = self.model.expression() if isinstance(self.model, Model) else None
+        about = [__version__, model, self.options]
+        if code := notice_code(self.model):
+            about += [code, _numbers_in(self.model)]
+        return json.dumps(about, sort_keys=True, default=_described).encode()
 
-    def key(self, record: Record) -> str:
-        """What a journal knows a result by."""
+    def key(self, record: Record | Experiment) -> str:
+        """What a journal knows a result by. A user's code counts by what it computes."""
+        signature = self._signature
+        if callable(self.model) and not isinstance(self.model, ODE):
+            signature += code_of_function(self.model, record).encode()
+        if isinstance(record, Experiment):
+            names = [*record.outputs], [*record.inputs], record.hold, record.start, record.time_unit
+            return hashlib.sha256(signature + f"{record.fingerprint()}{names}".encode()).hexdigest()
         test = (
             record.input,
             record.duration,
@@ -55,7 +72,7 @@ class Job:
             record.steps,
             record.warnings,
         )
-        return hashlib.sha256(self._signature + f"{record.fingerprint()}{test}".encode()).hexdigest()
+        return hashlib.sha256(signature + f"{record.fingerprint()}{test}".encode()).hexdigest()
 
     @functools.cached_property
     def _recorded(self) -> dict[str, Any]:
@@ -63,8 +80,11 @@ class Job:
 
     def _stacks(self, records: list[Record]) -> Iterable[Stack]:
         options = self._recorded
-        if self.model is None or self.options.keys() - _SHARED_OPTIONS:
+        if self.model is None or is_equations(self.model) or self.options.keys() - _SHARED_OPTIONS:
             return ()
+        if array_entries(self.model):
+            return ()
+        notice_code(self.model)
         if options["search"] not in ("de", "none") or self.model.parameters.keys() <= options["fix"].keys():
             return ()
         return stacks_of(self.model, records, DEFAULTS | dict(self.options) | options)
@@ -82,6 +102,12 @@ class Job:
             troubled = {
                 r for r in rows if suspect[r] and may_need_correction(problems[r], optima[r].curvature)
             }
+            if any(users_parts(self.model)):
+                troubled |= {
+                    row
+                    for row in np.flatnonzero(found.settled).tolist()
+                    if not _passes_check(stack, found, row)
+                }
             plain = [row for row in np.flatnonzero(found.settled).tolist() if row not in troubled]
             if diagnose and plain:
                 done = self._diagnosed([problems[row] for row in plain], [optima[row] for row in plain])
@@ -97,7 +123,7 @@ class Job:
         )
         return [_entry_of(checked(one, arguments), alone=False) for one in results]
 
-    def alone(self, record: Record) -> Entry:
+    def alone(self, record: Any) -> Entry:
         try:
             if self.model is None:
                 return _entry_of(headed(compare(record, **self.options)), alone=True)
@@ -117,6 +143,29 @@ class Job:
             return fit(self.model, record, **self.options)
         found = fit(taking(self.model, entry["values"]), record, **{**self.options, "search": "none"})
         return dataclasses.replace(found, options=found.options | {"search": self._recorded["search"]})
+
+
+def _numbers_in(model: Any) -> list[Any]:
+    return [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]
+
+
+def _described(option: Any) -> str:
+    """A tie or a prior by what it computes."""
+    if not callable(option) or isinstance(option, eqx.Module):
+        return repr(option)
+    with contextlib.suppress(Exception):  # the fit will say what is wrong with it
+        arguments = [np.ones(()) for hint in argument_names(option).values() if hint is np.nan]
+        return noticed(option, option, *arguments)
+    return repr(option)
+
+
+def _passes_check(stack: Stack, found: Found, row: int) -> bool:
+    names = (u.name for u in stack.first.in_solving_order)
+    try:
+        stack.problem(row).check(dict(zip(names, found.values[row], strict=True)))
+    except InputError:
+        return False
+    return True
 
 
 def _undiagnosed(stack: Stack, found: Found, rows: list[int]) -> list[Entry]:

@@ -12,7 +12,7 @@ from rtdjax.errors import InputError, check_choice, shorten, unknown
 _MOST_BYTES = 1_000_000
 _OUTPUTS = ("plot", "plots", "save", "report", "output", "data", "resume")
 _PATHS = ("file", "inlet_file", "validate", "state", *_OUTPUTS)
-_ALSO = {"bounds": "bound", "files": "file"}
+_ALSO = {"bounds": "bound", "files": "file", "priors": "prior"}
 
 
 def load_toml(path: Path) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def _paths(folder: Path, text: str, may_be_pattern: bool) -> list[str]:
 def _texts(key: str, value: Any, prefix: str = "") -> list[str]:
     """A table gives NAME=VALUE or NAME=LOW:HIGH; its dotted names arrive as nested tables."""
     if isinstance(value, dict):
-        if key not in ("fix", "bound", "bounds", "where"):
+        if key not in ("fix", "bound", "bounds", "prior", "priors", "where"):
             raise InputError(f"{key} takes a value, not a table.")
         return [text for name, item in value.items() for text in _texts(key, item, f"{prefix}{name}.")]
     if prefix:

@@ -132,6 +132,9 @@ class Fitting:
         list[str] | None, option("The fit", "Limit one; a side may be empty.", "NAME=LOW:HIGH")
     ] = None
     order: Annotated[list[str] | None, option("The fit", "Keep one below another.", "NAME<NAME")] = None
+    prior: Annotated[
+        list[str] | None, option("The fit", "What is known of one beforehand.", "NAME=MEAN:SD")
+    ] = None
     seed: Seed = 0
     engine: Annotated[str, option("The fit", "How to simulate.", "auto|diffrax")] = "auto"
     search: Annotated[str, option("The fit", "The global search.", "de|genetic|none")] = "de"
@@ -139,6 +142,9 @@ class Fitting:
         "levenberg-marquardt"
     )
     effort: Annotated[int, option("The fit", "Search this many times as long.", "N")] = 1
+    population: Annotated[int | None, option("The fit", "Candidates in each round of the search.", "N")] = (
+        None
+    )
     max_steps: Annotated[int, option("The fit", "For each refinement; 200 by default.", "N")] = 200
     noise: Annotated[str, option("The fit", "white gives the textbook errors.", "auto|white")] = "auto"
     corrections: Annotated[
@@ -157,7 +163,7 @@ class Fitting:
 
     def arguments(self) -> dict[str, Any]:
         arguments = dataclasses.asdict(self)
-        del arguments["bound"]
+        del arguments["bound"], arguments["prior"]
         bounds = {
             name: _range(name, text)
             for name, text in _pairs("--bound", self.bound, "=", "NAME=LOW:HIGH").items()
@@ -166,7 +172,11 @@ class Fitting:
             name: _number(name, text) for name, text in _pairs("--fix", self.fix, "=", "NAME=VALUE").items()
         }
         order = [next(iter(_pairs("--order", [text], "<", "NAME<NAME").items())) for text in self.order or ()]
-        return arguments | {"fix": fix, "bounds": bounds, "order": order}
+        priors = {
+            name: _normal(name, text)
+            for name, text in _pairs("--prior", self.prior, "=", "NAME=MEAN:SD").items()
+        }
+        return arguments | {"fix": fix, "bounds": bounds, "order": order, "priors": priors}
 
 
 def _pairs(flag: str, texts: list[str] | None, mark: str, form: str) -> dict[str, str]:
@@ -193,6 +203,12 @@ def _range(name: str, text: str) -> tuple[float | None, ...]:
     if text.count(":") != 1:
         raise InputError(f"Cannot read --bound '{name}={shorten(text)}'. Write it as NAME=LOW:HIGH.")
     return tuple(_number(name, end) if end.strip() else None for end in text.split(":"))
+
+
+def _normal(name: str, text: str) -> tuple[float, ...]:
+    if text.count(":") != 1:
+        raise InputError(f"Cannot read --prior '{name}={shorten(text)}'. Write it as NAME=MEAN:SD.")
+    return tuple(_number(name, part) for part in text.split(":"))
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

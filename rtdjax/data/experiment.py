@@ -17,7 +17,8 @@ class Experiment:
     """Data for an `ODE` or an explicit function. NaN marks a missing reading.
 
     Args:
-        time: Of the rows. None numbers them, for a function of other variables.
+        time: Of the rows. None numbers them, for a function of other variables. A function takes
+            them in any order.
         outputs: Readings by name.
         inputs: By name: a constant, a value for each row, or a pair (times, values).
         hold: "zero" or "linear", for all inputs or by name; told from each signal if not given.
@@ -47,14 +48,18 @@ class Experiment:
     ) -> None:
         if not isinstance(outputs, Mapping) or not isinstance(inputs or {}, Mapping):
             raise InputError("Give the outputs and inputs by name, as in {'temperature': values}.")
-        time = as_times("time", np.arange(len(next(iter(outputs.values()), ()))) if time is None else time)
+        time = _in_any_order(
+            "time", np.arange(len(next(iter(outputs.values()), ()))) if time is None else time
+        )
         outputs = {name: as_column(f"output {name}", values, len(time)) for name, values in outputs.items()}
         inputs = {name: _input(name, given, time) for name, given in (inputs or {}).items()}
         hold = dict.fromkeys(inputs, hold) if isinstance(hold, str) else dict(hold or {})
         for name, kind in hold.items():
             check_choice("input", name, inputs)
             check_choice("hold", kind, HOLDS)
-        start = float(min([time[0], *(times[0] for times, _ in inputs.values())]) if start is None else start)
+        start = float(
+            min([time.min(), *(times.min() for times, _ in inputs.values())]) if start is None else start
+        )
         if not np.isfinite(start):
             raise InputError(f"The start must be a time, not {start}.")
         weights = _weight_matrices(weights, list(outputs), len(time))
@@ -82,9 +87,15 @@ class Experiment:
         return f"Experiment({len(self.time)} rows of {', '.join([*self.inputs, *self.outputs])})"
 
 
+def _in_any_order(name: str, times: Any) -> np.ndarray:
+    column = as_column(name, times, np.size(times))
+    as_times(name, np.sort(column))
+    return column
+
+
 def _input(name: str, given: Any, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 1:
-        time, given = as_times(f"time of {name}", given[0]), given[1]
+        time, given = _in_any_order(f"time of {name}", given[0]), given[1]
     values = as_column(f"input {name}", given, len(time), may_be_constant=True)
     if not np.any(present := ~np.isnan(values)):
         raise InputError(f"The input {name} has no readings at all.")

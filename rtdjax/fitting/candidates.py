@@ -22,7 +22,7 @@ _SLOWEST_PATH = 3
 class Contender(NamedTuple):
     """A model, with constraints of its own and whether a brief search will do for it."""
 
-    model: Model
+    model: Any
     bounds: Bounds = MappingProxyType({})
     order: tuple[tuple[str, str], ...] = ()
     briefly: bool = False

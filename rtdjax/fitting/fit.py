@@ -12,15 +12,24 @@ from rtdjax.fitting.corrections import CORRECTIONS, before_search, corrected
 from rtdjax.fitting.flexible_check import with_flexible_check
 from rtdjax.fitting.result import Fit, solution_of
 from rtdjax.fitting.tracer_figures import with_tracer_figures
+from rtdjax.fitting.trained import naming_held_arrays, trained
+from rtdjax.models.weights import weights_of
 from rtdjax.problems.background import PASTS
-from rtdjax.problems.constraints import Bounds
+from rtdjax.problems.constraints import Bounds, by_entry, parameter_names
+from rtdjax.problems.equation_problem import is_equations
 from rtdjax.problems.posing import make_problem, ready_to_search
+from rtdjax.problems.priors import Priors, check_priors
 from rtdjax.problems.problem import Problem, Trace
 from rtdjax.search.genetic import Genetic
-from rtdjax.search.polish import Optimum, Polisher
+from rtdjax.search.newton import sharpened
+from rtdjax.search.own_refiner import name_of
+from rtdjax.search.polish import METHODS, Optimum, Polisher
 from rtdjax.search.robust import check_loss, make_robust
 from rtdjax.search.rounds import Progress, Settings
 from rtdjax.search.rounds import search as global_search
+from rtdjax.search.stiffness import compiling_second_derivatives, stiffer_at, with_fitting_solver
+from rtdjax.search.widening import widened_as_needed
+from rtdjax.search.with_priors import with_priors
 from rtdjax.simulation.engines import Diffrax, as_engine
 from rtdjax.uncertainty.assessment import Assessment, assess
 from rtdjax.uncertainty.covariance import NOISE_MODELS, estimate_errors
@@ -53,7 +62,9 @@ def fit(
     seed: int = 0,
     engine: str | Diffrax = "auto",
     search: str | Genetic = "de",
-    refine: str = "levenberg-marquardt",
+    refine: Any = "levenberg-marquardt",
+    population: int | None = None,
+    priors: Priors | None = None,
     effort: int = 1,
     max_steps: int = 200,
     noise: str = "auto",
@@ -66,7 +77,8 @@ def fit(
     """Fit a model to a record by least squares. Values in the model are hints; none is needed.
 
     Args:
-        model: A flow model, an expression such as "delay >> tanks", an `ODE`, or a function.
+        model: A flow model, an expression such as "delay >> tanks", an `ODE` or a network with one,
+            or a function.
         record: A `Record` or an `Experiment`, or a list of them to fit together.
         fix: Values to hold, by name; "gain" and "baseline" are parameters too. A list holds
             one value for each experiment.
@@ -81,7 +93,9 @@ def fit(
         engine: "auto", "diffrax", or a `Diffrax` with settings.
         search: "de" for differential evolution, "genetic" or a `Genetic` for Patel's algorithm, or "none"
             to refine hints and moments only.
-        refine: "levenberg-marquardt", "bfgs" or "lbfgs".
+        refine: "levenberg-marquardt", "bfgs", "lbfgs", or any Optax or Optimistix optimiser.
+        population: How many candidates the global search evolves in each round.
+        priors: By name, (mean, sd) or a JAX function that gives the log density.
         effort: Multiplies the rounds of the global search.
         max_steps: For each refinement.
         noise: "auto" corrects the errors for correlated or level-dependent noise; "white" does not.
@@ -105,7 +119,7 @@ def checked(result: Fit, arguments: Mapping[str, Any]) -> Fit:
     # Constraints on the named model's own parameters mean nothing to another.
     shared = {
         key: {n: own for n, own in (arguments[key] or {}).items() if n in _LINEAR}
-        for key in ("fix", "bounds")
+        for key in ("fix", "bounds", "priors")
     }
     others = {
         **arguments,
@@ -118,16 +132,22 @@ def checked(result: Fit, arguments: Mapping[str, Any]) -> Fit:
     return with_flexible_check(result, lambda one: fit_contender(one, result.data, others))
 
 
+def known_names(model: Any) -> set[str]:
+    """Those that a constraint on this model may have."""
+    return {*parameter_names(model), *(() if is_equations(model) else _LINEAR)}
+
+
 def fit_contender(contender: Contender, record: Any, arguments: Mapping[str, Any]) -> Fit:
     """With those of the user's constraints that name its parameters, and unchecked."""
-    names = {*contender.model.parameters, *_LINEAR}
-    fix, bounds = (
-        {n: own for n, own in (arguments[key] or {}).items() if n in names} for key in ("fix", "bounds")
+    names = known_names(contender.model)
+    fix, bounds, priors = (
+        {n: own for n, own in (arguments[key] or {}).items() if n in names}
+        for key in ("fix", "bounds", "priors")
     )
     order = [pair for pair in arguments["order"] or () if names.issuperset(pair)]
     if not (fix.keys() | bounds.keys()) - _LINEAR and not order:
         bounds, order = {**contender.bounds, **bounds}, list(contender.order)
-    own = {**arguments, "fix": fix, "bounds": bounds, "order": order, "progress": None}
+    own = {**arguments, "fix": fix, "bounds": bounds, "order": order, "priors": priors, "progress": None}
     result = _fit_as_given(contender.model, record, own, contender.briefly)
     if not contender.is_flexible:
         return result
@@ -148,27 +168,27 @@ def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly
     given = {
         name: arguments[name] for name in ("weights", "reference_flow", "mass", "level", "separate", "tie")
     }
-    problem, options["fix"] = make_problem(model, record, options["fix"], engine=engine, **given)
-
-    detect = options["corrections"] == "auto"
-
-    def optimise(problem: Problem) -> tuple[Polisher, Optimum | None]:
-        polisher = Polisher(
-            before_search(ready_to_search(problem, options), detect), settings.refine, settings.max_steps
-        )
-        return polisher, global_search(polisher, settings, progress, briefly)
-
-    polisher, optimum = optimise(problem)
-    if (stiff := problem.stiffer(optimum and _values_at(polisher, optimum))) is not None:
-        polisher, optimum = optimise(stiff)
-    if optimum is None:
-        raise InputError(
-            "The model could not be simulated for any candidate. Check its equations, its initial state, "
-            "its fixed values and its bounds."
-        )
-    polisher, optimum = corrected(
-        polisher, optimum, detect, lambda own: global_search(own, settings, None, True)
+    fix, priors = by_entry(model, options["fix"]), by_entry(model, arguments["priors"] or {}, are_pairs=True)
+    options["bounds"], detect = (
+        by_entry(model, options["bounds"], are_pairs=True),
+        options["corrections"] == "auto",
     )
+
+    def pose(model: Any) -> Problem:
+        problem, options["fix"] = make_problem(model, record, fix, engine=engine, **given)
+        problem = ready_to_search(naming_held_arrays(problem, model), options, priors)
+        return with_fitting_solver(before_search(problem, detect), settings.seed)
+
+    def search_briefly(polisher: Polisher) -> Optimum | None:
+        return global_search(polisher, settings, None, True)
+
+    if weights_of(model):
+        # The parameters that suit the first weights are only a start, for which the usual method will do.
+        first = dataclasses.replace(settings, refine=METHODS[0])
+        polisher, optimum = trained(*_searched(pose(model), first, progress, True), model, settings, pose)
+    else:
+        polisher, optimum = _searched(pose(model), settings, progress, briefly)
+    polisher, optimum = corrected(polisher, optimum, detect, search_briefly)
     if (final := polisher.problem.final_misfit(_values_at(polisher, optimum), engine)) is not None:
         if progress is not None:
             progress(0.8, "refining with Diffrax")
@@ -185,7 +205,31 @@ def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly
         polisher = polisher.on(polisher.problem.noting(said))
     if options["loss"] != "squares":
         polisher, optimum = make_robust(polisher, optimum, options["loss"], options["loss_scale"])
+    if priors:
+        polisher, optimum = with_priors(polisher, optimum, priors, search_briefly)
+    polisher.problem.check(_values_at(polisher, optimum))
     return conclude(polisher, optimum, options)
+
+
+def _searched(
+    problem: Problem, settings: Settings, progress: Progress | None, briefly: bool
+) -> tuple[Polisher, Optimum]:
+    def search(polisher: Polisher) -> Optimum | None:
+        return global_search(polisher, settings, progress, briefly)
+
+    with compiling_second_derivatives(problem):
+        optimum = search(polisher := Polisher(problem, settings.refine, settings.max_steps))
+    if (stiff := stiffer_at(problem, optimum and optimum.best.unit)) is not None:
+        optimum = search(polisher := polisher.on(stiff))
+    if optimum is None:
+        raise InputError(
+            "The model could not be simulated for any candidate. Check its equations, its initial state, "
+            "its fixed values and its bounds."
+        )
+    polisher, optimum = widened_as_needed(polisher, optimum, search)
+    if problem.may_be_linear and settings.refine == METHODS[0] and not problem.jumps:
+        optimum = sharpened(polisher, optimum)
+    return polisher, optimum
 
 
 def _settings(arguments: Mapping[str, Any]) -> Settings:
@@ -198,7 +242,16 @@ def recorded_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
     check_choice("level", arguments["level"], ("clock", "balance"))
     check_choice("kind of corrections", arguments["corrections"], CORRECTIONS)
     check_loss(arguments["loss"], arguments["loss_scale"])
-    return dataclasses.asdict(_settings(arguments)) | {
+    check_priors(priors := arguments["priors"] or {})
+    refine = arguments["refine"]
+    settings = dataclasses.asdict(
+        _settings({**arguments, "refine": refine if isinstance(refine, str) else METHODS[0]})
+    )
+    return settings | {
+        "refine": refine if isinstance(refine, str) else name_of(refine),
+        "priors": {
+            name: "function" if callable(own) else list(map(float, own)) for name, own in priors.items()
+        },
         "fix": dict(arguments["fix"] or {}),
         "bounds": dict(arguments["bounds"] or {}),
         "order": list(arguments["order"] or ()),
@@ -229,7 +282,10 @@ def conclude_together(problems: list[Problem], optima: list[Optimum], options: d
 
 def _result(polisher: Polisher, assessment: Assessment, options: dict[str, Any]) -> Fit:
     problem = polisher.problem
-    errors, weighted = assessment.errors, assessment.optimum.curvature.residuals
+    errors, weighted = (
+        assessment.errors,
+        assessment.optimum.curvature.residuals[: len(problem.misfit.readings)],
+    )
     traces = problem.traces(weighted)
     plain = np.concatenate([trace.measured - trace.fitted for trace in traces])
     # A fit beyond the limit of a censored reading misses nothing.
@@ -260,7 +316,7 @@ def _result(polisher: Polisher, assessment: Assessment, options: dict[str, Any])
         data_hash=problem.fingerprint(),
         _covariances={
             "reported": errors.reported,
-            "hessian": errors.hessian,
+            "hessian": errors.exact,
             "gauss_newton": errors.gauss_newton,
         },
         _problem=problem,

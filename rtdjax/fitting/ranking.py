@@ -13,13 +13,14 @@ from rtdjax.data.saved import strict
 from rtdjax.errors import InputError, unknown
 from rtdjax.fitting.averaging import averaged
 from rtdjax.fitting.candidates import Contender, usual_models
-from rtdjax.fitting.fit import DEFAULTS, fit, fit_contender
+from rtdjax.fitting.fit import DEFAULTS, fit, fit_contender, known_names
 from rtdjax.fitting.model_free import model_free
 from rtdjax.fitting.result import Fit
 from rtdjax.fitting.scores import scores_of
 from rtdjax.models.base import Model
 from rtdjax.models.expression import as_model
 from rtdjax.numerics.devices import in_threads
+from rtdjax.problems.equation_problem import is_equations
 from rtdjax.search.rounds import Progress
 from rtdjax.uncertainty.estimates import Estimate
 
@@ -82,24 +83,30 @@ def rank(fits: Sequence[Fit], extra: float = 0.0, independent: float | None = No
 
 
 def compare(
-    record: Record,
-    models: Sequence[Model | str] | None = None,
+    record: Any,
+    models: Sequence[Any] | None = None,
     *,
     progress: Progress | None = None,
     **options: Any,
 ) -> Ranking:
     """Fit several models and rank them; by default the named and flexible ones that suit the record.
 
-    `options` are those of `fit`. A fixed value, bound or order applies to each model that has the name.
+    `models` may also be ODEs and functions. `options` are those of `fit`. A fixed value, bound, prior or
+    order applies to each model that has the name.
     """
     inspect.signature(fit).bind(None, record, **options)  # refuses an unknown option as `fit` would
     arguments = DEFAULTS | options
-    candidates = usual_models(record, options) if models is None else [Contender(as_model(m)) for m in models]
+    if models is None and not isinstance(record, Record):
+        raise InputError("The usual models are for one Record. For other data, give the models to compare.")
+    if models is None:
+        candidates = usual_models(record, options)
+    else:
+        candidates = [Contender(one if is_equations(one) else as_model(one)) for one in models]
     if not candidates:
         raise InputError("There is no model to compare. Give at least one.")
-    known = {"gain", "baseline"}.union(*(one.model.parameters for one in candidates))
-    fix, bounds, order = (arguments[key] or {} for key in ("fix", "bounds", "order"))
-    for name in (*fix, *bounds, *(name for pair in order for name in pair)):
+    known = set().union(*(known_names(one.model) for one in candidates))
+    fix, bounds, priors, order = (arguments[key] or {} for key in ("fix", "bounds", "priors", "order"))
+    for name in (*fix, *bounds, *priors, *(name for pair in order for name in pair)):
         if name not in known:
             raise unknown("parameter", name, sorted(known))
 
@@ -109,6 +116,7 @@ def compare(
     tasks = [(one, record, arguments) for one in candidates]
     pending = in_threads(fit_contender, tasks, None if is_short else 1)
     for number, one in enumerate(candidates):
-        tell(number / len(candidates), f"fitting {one.model.expression(3)}")
+        name = one.model.expression(3) if isinstance(one.model, Model) else f"model {number + 1}"
+        tell(number / len(candidates), f"fitting {name}")
         fits.append(next(pending))
     return rank(fits)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from rtdjax.data.output import write_text
 from rtdjax.data.record import Note, Record
-from rtdjax.errors import InputError, check_choice
+from rtdjax.errors import InputError, ModelWarning, check_choice
 from rtdjax.uncertainty.estimates import Band, Covariance, Estimate
 from rtdjax.uncertainty.noise import Noise
 
@@ -70,6 +71,13 @@ class Fit:
     def covariance(self, kind: str = "reported") -> np.ndarray:
         """In physical units. "hessian" and "gauss_newton" are the textbook ones, for white noise."""
         check_choice("kind of covariance", kind, self._covariances)
+        if kind == "hessian" and np.isnan(self._covariances[kind].matrix).any():
+            warnings.warn(
+                "The sum of squares does not curve upwards in every direction here, as on a bound or a kink, "
+                "so the Hessian gives no errors. Use the reported ones, or 'gauss_newton'.",
+                ModelWarning,
+                stacklevel=2,
+            )
         return self._covariances[kind].full()
 
     def correlation(self, kind: str = "reported") -> np.ndarray:
@@ -118,7 +126,9 @@ class Fit:
 
         A censored reading counts at its limit here. `rmse` takes a fit beyond that limit for no miss.
         """
-        return np.concatenate([one.measured - one.fitted for one in solution_of(self, "Residuals").traces])
+        solved = solution_of(self, "Residuals")
+        pairs = zip(solved.traces, solved.polisher.problem.series, strict=True)
+        return np.concatenate([(one.measured - one.fitted)[np.argsort(series.rows)] for one, series in pairs])
 
     def to_dict(self) -> dict[str, Any]:
         """Everything as plain values that make strict JSON, with None for what is not finite."""

@@ -29,7 +29,8 @@ _PLAIN = (
 
 
 def to_dict(result: "Fit") -> dict[str, Any]:
-    problem, plain = result._problem, result.standard_errors("hessian")
+    problem, exact = result._problem, result._covariances["hessian"]
+    plain = dict(zip(exact.names, np.sqrt(np.diag(exact.full())).tolist(), strict=True))
     return strict(
         {
             "format": FORMAT,

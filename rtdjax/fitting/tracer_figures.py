@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from rtdjax.fitting.result import Fit, problem_of, propagate, solution_of, with_grave_warnings
-from rtdjax.models.parameters import slots
+from rtdjax.models.parameters import scalar_slots
 from rtdjax.numerics.inlet import STEP
 from rtdjax.problems.joint_problem import JointProblem
 from rtdjax.problems.moment_method import recovery
@@ -22,7 +22,7 @@ _MUCH_INSIDE, _LONG_ENOUGH = 0.08, 2.6
 def with_tracer_figures(results: list[Fit]) -> list[Fit]:
     """For fits of one model."""
     problem = problem_of(first := results[0])
-    if isinstance(problem, JointProblem) and problem.alone and hasattr(first.model, "mean"):
+    if isinstance(problem, JointProblem) and problem.alone and isinstance(problem.parts[0], TracerProblem):
         mean = first.estimate(lambda values: problem.fitted(values).mean())
         return [dataclasses.replace(first, mean_residence_time=mean)]
     if not isinstance(problem, TracerProblem):
@@ -70,7 +70,7 @@ def _too_coarse(problem: TracerProblem, result: Fit) -> list[str]:
     time, values, said = problem.time, result.values, []
     gaps = np.sort(np.diff(np.unique(time)))
     gap = float(gaps[len(gaps) // 4])
-    lags = [s.name for s in slots(problem.model) if s.declaration.domain == "time"]
+    lags = [s.name for s in scalar_slots(problem.model) if s.declaration.domain == "time"]
     quick = [name for name in lags if values[name] < 0.7 * gap and not result.parameters[name].fixed]
     idle = solution_of(result, "Fits").assessment.findings.idle
     if quick := [name for name in quick if not any(name in names for names in idle.values())]:

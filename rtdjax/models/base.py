@@ -11,19 +11,25 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from rtdjax.errors import InputError
+from rtdjax.models.equations import ODE, equations_in
 from rtdjax.models.parameters import Parameterised, keyword, own_parameters, require_values
-from rtdjax.models.paths import Mixer, Onward, Path, Visits, path_response
+from rtdjax.models.paths import Mixer, Onward, Path, Visits, closed_form, path_response
+from rtdjax.models.user_models import notice_code, users_parts
 from rtdjax.numerics.arrays import array_module, as_float, is_traced, safe_log
 from rtdjax.numerics.complex_math import complex_exp
 from rtdjax.numerics.forward_mode import through_forward_mode
 from rtdjax.numerics.inlet import SPIKE, STEP, measured_inlet
+from rtdjax.numerics.inversion import inversion_error
 from rtdjax.numerics.superposition import Superposition, superposition
+from rtdjax.numerics.user_code import jitted
 
 # The classes that expressions can name, filled as they are defined.
 VOCABULARY: dict[str, type["Model"]] = {}
 
 # Above this many paths, one compiled loop over them beats a compiled copy for each.
 _MOST_UNROLLED_PATHS = 8
+# In F(t). The built-in elements stay below 1e-8.
+_MOST_INVERSION_ERROR = 1e-4
 
 
 class Moments(NamedTuple):
@@ -58,18 +64,18 @@ class Model(Parameterised):
 
     def frequency_response(self, angular_frequency: ArrayLike) -> Complex[Array, "..."]:
         """G(iω), for ω in radians per unit of time."""
-        require_values(self)
+        require_known(self)
         return self.transfer_function(1j * as_float(angular_frequency))
 
     def impulse_response(self, time: ArrayLike) -> Float[Array, "..."]:
         """E(t). Flow that passes plug flow alone is a spike of no width, and shows only in F(t)."""
-        require_values(self)
-        return kernel(self, as_float(time), SPIKE)
+        require_known(self)
+        return inverted_well(self, kernel(self, as_float(time), SPIKE), time)
 
     def step_response(self, time: ArrayLike) -> Float[Array, "..."]:
         """F(t), the share of the fluid that stays no longer than `time`."""
-        require_values(self)
-        return kernel(self, as_float(time), STEP)
+        require_known(self)
+        return inverted_well(self, kernel(self, as_float(time), STEP), time)
 
     def response(
         self, time: ArrayLike, inlet: ArrayLike, hold: str | None = None
@@ -78,13 +84,14 @@ class Model(Parameterised):
 
         `hold` is "zero" or "linear"; by default zero for a valve-like signal, else linear.
         """
-        require_values(self)
+        require_known(self)
         times = array_module(time).asarray(time, dtype=float)
-        return superpose(self, superposition(measured_inlet(times, inlet, hold), times))
+        found = superpose(self, superposition(measured_inlet(times, inlet, hold), times))
+        return inverted_well(self, found, times - times[0])
 
     def moments(self) -> Moments:
         """Exact mean, variance, skewness and excess kurtosis; infinite where they are."""
-        require_values(self)
+        require_known(self)
         mean, variance, third, fourth = cumulants(self, 4)
         skewness, kurtosis = third / variance**1.5, fourth / variance**2
         endless = jnp.isinf(variance)
@@ -93,11 +100,11 @@ class Model(Parameterised):
         )
 
     def mean(self) -> Float[Array, ""]:
-        require_values(self)
+        require_known(self)
         return cumulants(self, 1)[0]
 
     def variance(self) -> Float[Array, ""]:
-        require_values(self)
+        require_known(self)
         return cumulants(self, 2)[1]
 
     def skewness(self) -> Float[Array, ""]:
@@ -107,18 +114,15 @@ class Model(Parameterised):
         """The excess kurtosis: zero for a Gaussian, 6 for a stirred tank."""
         return self.moments().kurtosis
 
-    def __rshift__(self, other: "Model") -> "Model":
+    def __rshift__(self, other: "Model | ODE") -> "Model":
         from rtdjax.models.networks import Series
 
-        return Series(self, other) if isinstance(other, Model) else NotImplemented
+        return Series(self, other) if isinstance(other, Model | ODE) else NotImplemented
 
     def expression(self, digits: int | None = None) -> str:
         """The text that `parse_model` turns back into this model; exact unless `digits` is given."""
-        arguments = [part.expression(digits) for part in self._parts()]
-        for name, _, value in own_parameters(self):
-            if not np.isnan(number := float(value)):
-                arguments.append(f"{name}={number!r}" if digits is None else f"{name}={number:.{digits}g}")
-        return keyword(type(self)) + (f"({', '.join(arguments)})" if arguments else "")
+        arguments = [expression_of(part, digits) for part in self._parts()]
+        return _called(self, keyword(type(self)), arguments, digits)
 
     def __str__(self) -> str:
         printable = not is_traced(self) and all(np.ndim(value) == 0 for value in self.parameters.values())
@@ -218,6 +222,37 @@ class LogElement(Element, in_vocabulary=False):
 
 
 # Functions rather than methods, so that they stay out of what users may rely on.
+def expression_of(model: Model | ODE, digits: int | None) -> str:
+    return (
+        model.expression(digits)
+        if isinstance(model, Model)
+        else _called(model, type(model).__name__, [], digits)
+    )
+
+
+def _called(module: Any, name: str, arguments: list[str], digits: int | None) -> str:
+    for own_name, _, value in own_parameters(module):
+        if not np.ndim(value) and not np.isnan(number := float(value)):
+            arguments.append(
+                f"{own_name}={number!r}" if digits is None else f"{own_name}={number:.{digits}g}"
+            )
+    return name + (f"({', '.join(arguments)})" if arguments else "")
+
+
+def require_linear(model: Model) -> None:
+    if found := equations_in(model):
+        raise InputError(
+            f"A network with the equations of {type(found[0]).__name__} in it has no transfer function, and "
+            f"so no E(t) or moments. Use rtdjax.simulate(model, time, inlet) and rtdjax.fit."
+        )
+
+
+def require_known(model: Model) -> None:
+    require_linear(model)
+    require_values(model)
+    notice_code(model)
+
+
 def parts_of(model: Model) -> tuple[Model, ...]:
     return model._parts()
 
@@ -244,7 +279,7 @@ def forward_kernel(model: Model, time: Float[Array, "*shape"], order: int) -> Fl
     return model._walk(Path(time), visits, functools.partial(path_response, order=order))
 
 
-@eqx.filter_jit
+@jitted
 def kernel(model: Model, time: Float[Array, "*shape"], order: int) -> Float[Array, "*shape"]:
     """The response to a unit spike (order 0), step (1) or ramp (2) at time zero."""
     endless = jnp.isinf(time)
@@ -257,6 +292,38 @@ def kernel(model: Model, time: Float[Array, "*shape"], order: int) -> Float[Arra
     return jnp.where(jnp.isnan(time), jnp.nan, response)
 
 
+def inverted_well(model: Model, response: Array, lags: Any) -> Array:
+    """The response, if a user's elements can be inverted up to these lags. Under a trace, else NaN."""
+    if not any(users_parts(model)):
+        return response
+    xp = array_module(lags)
+    error = _inversion_error(
+        model, xp.max(xp.where(xp.isfinite(xp.asarray(lags)), xp.asarray(lags), 0.0), initial=0.0)
+    )
+    if is_traced(error):
+        return response * jnp.where(error > _MOST_INVERSION_ERROR, jnp.nan, 1)
+    if error > _MOST_INVERSION_ERROR:
+        names = " and ".join(dict.fromkeys(keyword(type(part)) for part in users_parts(model)))
+        raise InputError(
+            f"The response of {names} oscillates or bends too sharply to be found from its transfer "
+            f"function: "
+            f"F(t) would be off by about {error:.1g}. Give it a closed_form, or a state_space and "
+            "engine='diffrax', or write it as an ODE."
+        )
+    return response
+
+
+@jitted
+def _inversion_error(model: Model, longest: Array) -> Array:
+    arrays, rest = eqx.partition(model, eqx.is_array)
+    model = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    if not has_few_paths(model):
+        logs = [part._log_mixing for part in users_parts(model)]
+    else:
+        logs = [path.log_mixing for path in paths_of(model) if closed_form(path, path.time, STEP) is None]
+    return jnp.max(jnp.array([0.0, *(inversion_error(own, longest) for own in logs)]))
+
+
 def paths_of(model: Model) -> list[Path]:
     """Of a model that has few."""
     found = []
@@ -264,12 +331,12 @@ def paths_of(model: Model) -> list[Path]:
     return found
 
 
-@eqx.filter_jit
+@jitted
 def superpose(model: Model, plan: Superposition) -> Float[Array, " samples"]:
     return plan(functools.partial(kernel, model))
 
 
-@eqx.filter_jit
+@jitted
 def cumulants(model: Model, count: int) -> list[Float[Array, ""]]:
     """The first cumulants, which are the derivatives of log G(-s) at zero."""
 

@@ -3,14 +3,16 @@
 import abc
 import functools
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from rtdjax.errors import InputError, check_choice
-from rtdjax.models.parameters import Parameterised, parameter
+from rtdjax.models.parameters import Parameterised, own_parameters, parameter
 
 
 class ODE(Parameterised):
@@ -61,20 +63,53 @@ class ODE(Parameterised):
         """Dead times by output name."""
         return {}
 
+    def switching_times(self) -> Any:
+        """The times at which the vector field jumps. They may be parameters."""
+        return ()
+
     @property
     def output_names(self) -> tuple[str, ...]:
         return tuple(self.outputs or self.states)
+
+    def __rshift__(self, other: Any) -> Any:
+        from rtdjax.models.networks import Series
+
+        return Series(self, other) if isinstance(other, Parameterised) else NotImplemented
+
+
+class Ports(NamedTuple):
+    """The names of a model's signals."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+
+
+def equations_in(model: Any) -> list[ODE]:
+    """The model itself, or those among its parts, in the direction of the flow."""
+    return [own for own in jax.tree.leaves(model, lambda own: isinstance(own, ODE)) if isinstance(own, ODE)]
+
+
+def ports_of(model: Any) -> Ports:
+    """A network has the input of its first ODE, and the output of its last."""
+    found = equations_in(model)
+    return Ports(tuple(found[0].inputs), found[-1].output_names)
 
 
 class Explicit(Parameterised):
     """y = function(variables, parameters); call it with its variables."""
 
-    function: ClassVar[Callable[..., Any]]
+    _function: Callable[..., Any]
     variables: ClassVar[tuple[str, ...]]
 
     def __call__(self, *variables: Any, **named: Any) -> Any:
         named |= dict(zip(self.variables, variables, strict=False))
-        return type(self).function(**named, **self.parameters)
+        return self._function(**named, **{name: value for name, _, value in own_parameters(self)})
+
+
+def users_form(model: Any) -> Any:
+    """A callable module that holds all its parameters itself needs no wrapping."""
+    is_module = isinstance(model, Explicit) and isinstance(model._function, eqx.Module)
+    return model._function if is_module and not any(own_parameters(model)) else model
 
 
 def argument_names(function: Callable[..., Any]) -> dict[str, Any]:
@@ -87,15 +122,25 @@ def argument_names(function: Callable[..., Any]) -> dict[str, Any]:
     return {one.name: np.nan if one.default is one.empty else one.default for one in arguments}
 
 
-@functools.lru_cache(maxsize=64)
 def explicit_model(function: Callable[..., Any], inputs: tuple[str, ...]) -> Explicit:
     """The first argument and those named in `inputs` are variables. The rest are parameters."""
     arguments = argument_names(function)
     variables = tuple(name for place, name in enumerate(arguments) if place == 0 or name in inputs)
-    fields = {
-        name: parameter("real", default=hint) for name, hint in arguments.items() if name not in variables
+    hints = {name: hint for name, hint in arguments.items() if name not in variables}
+    name = getattr(function, "__name__", type(function).__name__)
+    kind = explicit_class(name if name.isidentifier() else "function", variables, tuple(hints))
+    if not isinstance(function, eqx.Module) and not isinstance(function, Hashable):
+        function = functools.partial(function)
+    return kind(function, **hints)
+
+
+@functools.cache
+def explicit_class(name: str, variables: tuple[str, ...], parameters: tuple[str, ...]) -> Any:
+    fields = {own: parameter("real") for own in parameters}
+    members = {
+        "variables": variables,
+        "__annotations__": dict.fromkeys(fields, Array),
+        "__module__": __name__,
     }
-    members = {"function": function, "variables": variables, "__annotations__": dict.fromkeys(fields, Array)}
-    name = getattr(function, "__name__", "")
     metaclass: Any = type(Explicit)
-    return metaclass(name if name.isidentifier() else "function", (Explicit,), members | fields)()
+    return metaclass(name, (Explicit,), members | fields)

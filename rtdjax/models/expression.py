@@ -9,10 +9,9 @@ from typing import Any
 
 from rtdjax.errors import InputError, shorten, unknown
 from rtdjax.models import chests, dispersion, elements  # noqa: F401  (they fill the vocabulary)
-from rtdjax.models.base import VOCABULARY, Model
+from rtdjax.models.base import VOCABULARY, Model, require_known
 from rtdjax.models.flowsheet import Flowsheet
 from rtdjax.models.networks import Parallel, Recycle, Series
-from rtdjax.models.parameters import require_values
 
 MOST_NESTING = 50
 MOST_PARTS = 200
@@ -42,7 +41,7 @@ def as_model(model: Model | str) -> Model:
 def known_model(model: Any) -> Model:
     """A flow model with all its values, from itself, its expression or its fit."""
     network = as_model(model if isinstance(model, Model) else getattr(model, "model", model))
-    require_values(network)
+    require_known(network)
     return network
 
 

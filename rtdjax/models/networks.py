@@ -14,7 +14,8 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from rtdjax.errors import InputError
-from rtdjax.models.base import Model
+from rtdjax.models.base import Model, expression_of, require_linear
+from rtdjax.models.equations import ODE
 from rtdjax.models.parameters import parameter
 from rtdjax.models.paths import Mixer, Onward, Path, Visits, is_once, log_binomial, power_times, sum_while
 from rtdjax.numerics.arrays import is_traced
@@ -26,8 +27,14 @@ MOST_RECYCLED = 0.99
 
 
 def _check_models(kind: str, parts: Sequence[Any], fewest: int) -> None:
-    if len(parts) < fewest or not all(isinstance(part, Model) for part in parts):
+    if len(parts) < fewest or not all(isinstance(part, Model | ODE) for part in parts):
         raise InputError(f"{kind} takes {fewest} or more models, then its parameters by name.")
+    for part in parts:
+        if isinstance(part, ODE) and (len(part.inputs), len(part.output_names)) != (1, 1):
+            raise InputError(
+                f"A part of a network has one input and one output, but {type(part).__name__} has "
+                f"{len(part.inputs)} and {len(part.output_names)}. Name them in `inputs` and `outputs`."
+            )
 
 
 class Series(Model, in_vocabulary=False):
@@ -35,15 +42,16 @@ class Series(Model, in_vocabulary=False):
 
     parts: tuple[Model, ...]
 
-    def __init__(self, *parts: Model) -> None:
+    def __init__(self, *parts: Any) -> None:
         _check_models("A series", parts, 1)
         self.parts = tuple(p for part in parts for p in (part.parts if isinstance(part, Series) else (part,)))
 
     def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
+        require_linear(self)
         return functools.reduce(operator.mul, (part.transfer_function(s) for part in self.parts))
 
     def expression(self, digits: int | None = None) -> str:
-        return " >> ".join(part.expression(digits) for part in self.parts)
+        return " >> ".join(expression_of(part, digits) for part in self.parts)
 
     def _parts(self) -> tuple[Model, ...]:
         return self.parts
@@ -74,7 +82,7 @@ class Parallel(Model):
     fractions: tuple[Float[Array, ""], ...] = parameter("fraction")
 
     def __init__(
-        self, *branches: Model, fraction: ArrayLike | None = None, fractions: Sequence[Any] | None = None
+        self, *branches: Any, fraction: ArrayLike | None = None, fractions: Sequence[Any] | None = None
     ) -> None:
         _check_models("parallel", branches, 2)
         if fraction is not None and fractions is not None:
@@ -98,6 +106,7 @@ class Parallel(Model):
         return (*self.fractions, 1 - functools.reduce(operator.add, self.fractions))
 
     def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
+        require_linear(self)
         terms = (
             f * branch.transfer_function(s) for f, branch in zip(self.shares(), self.branches, strict=True)
         )
@@ -163,6 +172,7 @@ class Recycle(Model):
         check_recycled("fraction of recycle", self.fraction)
 
     def transfer_function(self, s: Any) -> Inexact[Array, "..."]:
+        require_linear(self)
         return self.forward.transfer_function(s) * self._all_returns(s)
 
     def _all_returns(self, s: Any) -> Array:

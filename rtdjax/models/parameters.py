@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,8 @@ import jax
 import numpy as np
 
 from rtdjax.errors import InputError, check_choice, unknown
-from rtdjax.numerics.arrays import as_float, is_traced
+from rtdjax.models.weights import WEIGHTS, with_weights
+from rtdjax.numerics.arrays import array_module, as_float, is_traced
 
 Domain = Literal["time", "delay", "rate", "fraction", "positive", "real"]
 M = TypeVar("M")
@@ -55,15 +57,28 @@ class Declaration:
             raise InputError(f"{name} must be {words}, not {value}.")
 
 
-def parameter(domain: Domain, bounds: tuple[float, float] | None = None, default: Any = np.nan) -> Any:
+def parameter(
+    domain: Domain,
+    bounds: tuple[float, float] | None = None,
+    default: Any = np.nan,
+    shape: int | tuple[int, ...] = (),
+) -> Any:
     """Declare a field of a model as a parameter that a fit may estimate.
 
     A fit takes the search range of a "time", "delay" or "rate" from the record. For "positive"
-    and "real", give `bounds` here or in the fit.
+    and "real", give `bounds` here or in the fit. With a `shape`, or an array for its value, each
+    entry is a parameter of its own: k[0], k[1].
     """
     check_choice("parameter domain", domain, _ALLOWED)
-    metadata = {_KEY: Declaration(domain, bounds)}
-    return eqx.field(converter=_as_parameter, default=default, metadata=metadata)
+    if bounds is not None and not (
+        np.shape(bounds) == (2,) and None not in bounds and bounds[0] <= bounds[1]
+    ):
+        raise InputError(f"The bounds of a parameter are two numbers, the lower first, not {bounds}.")
+    metadata = {_KEY: Declaration(domain, None if bounds is None else (float(bounds[0]), float(bounds[1])))}
+    if shape == () and not isinstance(default, list | np.ndarray | jax.Array):
+        return eqx.field(converter=_as_parameter, default=default, metadata=metadata)
+    filled = np.broadcast_to(default, shape or np.shape(default))
+    return eqx.field(converter=_as_parameter, default_factory=lambda: filled, metadata=metadata)
 
 
 def _as_parameter(value: Any) -> Any:
@@ -84,6 +99,8 @@ class Slot(NamedTuple):
     owner_number: int
     own_name: str
     leaf: int
+    # Of one entry of an array.
+    entry: tuple[int, ...] = ()
 
 
 def own_parameters(module: Any) -> Iterator[tuple[str, Declaration, Any]]:
@@ -136,13 +153,42 @@ def _owners(node: Any) -> Iterator[Any]:
             yield node
         for field in dataclasses.fields(node):
             yield from _owners(getattr(node, field.name))
-    elif isinstance(node, tuple | list):
-        for child in node:
+    elif isinstance(node, tuple | list | Mapping):
+        for child in node.values() if isinstance(node, Mapping) else node:
             yield from _owners(child)
 
 
+def scalar_slots(model: Any) -> list[Slot]:
+    """As a fit sees them, with one for each entry of an array."""
+    leaves = jax.tree.leaves(model)
+    return [
+        slot._replace(name=f"{slot.name}[{','.join(map(str, entry))}]", entry=entry) if entry else slot
+        for slot in slots(model)
+        for entry in itertools.product(*map(range, getattr(leaves[slot.leaf], "shape", ())))
+    ]
+
+
+def scalars_of(model: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves(model)
+    return {
+        slot.name: array_module(leaves).asarray(leaves[slot.leaf])[slot.entry]
+        if slot.entry
+        else leaves[slot.leaf]
+        for slot in scalar_slots(model)
+    }
+
+
+def entries_of(model: Any) -> dict[str, list[str]]:
+    """The names of the entries of each array parameter."""
+    found: dict[str, list[str]] = {}
+    for slot in scalar_slots(model):
+        if slot.entry:
+            found.setdefault(slot.name.rpartition("[")[0], []).append(slot.name)
+    return found
+
+
 def time_parameters(model: Any) -> tuple[str, ...]:
-    return tuple(slot.name for slot in slots(model) if slot.declaration.domain in ("time", "delay"))
+    return tuple(slot.name for slot in scalar_slots(model) if slot.declaration.domain in ("time", "delay"))
 
 
 def values_of(model: Any) -> dict[str, Any]:
@@ -152,19 +198,30 @@ def values_of(model: Any) -> dict[str, Any]:
 
 def with_values(model: M, values: Mapping[str, Any]) -> M:
     """A copy of the model with some parameters replaced, by name."""
-    by_name = {slot.name: slot for slot in slots(model)}
+    by_name = {slot.name: slot for slot in (*slots(model), *scalar_slots(model))}
     leaves, structure = jax.tree.flatten(model)
     for name, value in values.items():
         if name not in by_name:
             raise unknown("parameter", name, by_name)
-        by_name[name].declaration.check(name, value)
-        leaves[by_name[name].leaf] = as_float(value)
+        slot = by_name[name]
+        slot.declaration.check(name, value)
+        if slot.entry:
+            whole = leaves[slot.leaf]
+            is_entry = np.arange(whole.size).reshape(whole.shape) == np.ravel_multi_index(
+                slot.entry, whole.shape
+            )
+            value = array_module(value, whole).where(is_entry, value, whole)
+        leaves[slot.leaf] = as_float(value)
     return jax.tree.unflatten(structure, leaves)
 
 
 def taking(model: M, values: Mapping[str, Any]) -> M:
     """A copy of the model with those of the values that are its own."""
-    return with_values(model, {slot.name: values[slot.name] for slot in slots(model) if slot.name in values})
+    if WEIGHTS in values:
+        model = with_weights(model, values[WEIGHTS])
+    return with_values(
+        model, {slot.name: values[slot.name] for slot in scalar_slots(model) if slot.name in values}
+    )
 
 
 def require_values(model: Any) -> None:

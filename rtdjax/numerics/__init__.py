@@ -1,9 +1,7 @@
 """Numerical methods that know nothing of flow models."""
 
-import jax
 import numpy as np
 
-jax.config.update("jax_enable_x64", True)
 # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise every launch of a
 # program maps its scratch memory anew, which takes as long as running it. The block is never touched.
 np.empty(2**24, dtype=np.uint8)

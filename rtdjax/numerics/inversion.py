@@ -11,6 +11,7 @@ are asked for. Two things keep a fixed number of terms enough:
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,14 +28,21 @@ _COEFFICIENTS = 10
 # Aliasing falls as exp(-2 * _DAMPING) and rounding grows as exp(_DAMPING).
 _DAMPING = 12.5
 _LOG_NOTHING = math.log(1e-19)
+# A check takes so many times the terms. An oscillation that they miss shows in an earlier octave.
+_FINER, _CHECKED_TIMES = 4, 41
 _NODES = _DAMPING + 1j * np.pi * np.arange(_TERMS)
+
+
+def _filter(terms: int, stretch: int = 1) -> np.ndarray:
+    weights = np.array([math.erfc((k / stretch - 66) / 7.8) / 2 for k in range(terms)])
+    weights[0] /= 2
+    return weights
 
 
 @functools.cache
 def _series_to_polynomials() -> np.ndarray:
     """Maps the real and imaginary parts at `_NODES` to polynomial pieces on [1/2, 1]."""
-    weights = np.array([math.erfc((k - 66) / 7.8) / 2 for k in range(_TERMS)])
-    weights[0] /= 2
+    weights = _filter(_TERMS)
     local = np.cos(np.pi * (np.arange(_COEFFICIENTS) + 0.5) / _COEFFICIENTS)
     centres = 0.5 + (np.arange(_PIECES) + 0.5) / (2 * _PIECES)
     across_piece = np.exp(np.outer(local, _NODES) / (4 * _PIECES))
@@ -104,3 +112,18 @@ def read_table(
         value = value * local + coefficients[..., power]
     value += jnp.where(late[octave, 0], jnp.where(order == 2, elapsed, 1), 0)
     return jnp.where(arrived, value, 0)
+
+
+def inversion_error(log_transfer: Callable[[Array], Array], longest: Array) -> Array:
+    """How far F(t) is from a much longer series, at the worst time up to `longest`."""
+    nodes, tops = _DAMPING + 1j * np.pi * np.arange(_FINER * _TERMS), _octaves(longest)
+    logs, shares = (
+        log_transfer(jnp.asarray(nodes)[None] / tops),
+        np.linspace(0.5, 1, _CHECKED_TIMES, endpoint=False),
+    )
+    table, marks = tabulate(logs[:, :_TERMS], 1, longest)
+    time = marks.onset + tops * shares[None]
+    series = (_filter(len(nodes), _FINER) / nodes)[:, None] * np.exp(np.outer(nodes, shares))
+    finer = (complex_exp(logs + nodes[None] / tops * marks.onset) @ series).real
+    counts = (np.arange(_OCTAVES)[:, None] < marks.lowest) & (time <= longest)
+    return jnp.max(jnp.where(counts, jnp.abs(finer - read_table(table, marks, time, 1, longest)), 0))

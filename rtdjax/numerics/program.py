@@ -24,7 +24,7 @@ from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.core import Tracer
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from rtdjax.numerics import cache
+from rtdjax.numerics import cache, user_code
 
 # Splitting a small program over the cores adds a fifth to the work, and fits compile in threads anyway.
 _OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
@@ -48,7 +48,7 @@ def program(function: Callable[..., Any], options: dict[str, Any] = _OPTIONS) ->
     """
 
     def flat(layout: Any, *arrays: Any) -> Any:
-        (structure, others), supply = layout, iter(arrays)
+        (structure, others, _), supply = layout, iter(arrays)
         leaves = [next(supply) if other is None else other for other in others]
         return function(*jax.tree.unflatten(structure, leaves))
 
@@ -76,7 +76,12 @@ def program(function: Callable[..., Any], options: dict[str, Any] = _OPTIONS) ->
             if is_array:
                 arrays.append(leaf)
                 shapes.append((leaf.shape, leaf.dtype))
-        layout = structure, tuple(others)
+        user_code.require_64_bits()
+        layout = (
+            structure,
+            tuple(others),
+            0 if user_code.edition == 0 or _is_ours(structure) else user_code.edition,
+        )
         key = layout, tuple(shapes), function.__module__
         known = ready.get(key)
         return first_call(key, layout, arrays) if known is None else known(*arrays)
@@ -107,6 +112,7 @@ def _stored(flat: Callable[..., Any], options: dict[str, Any], key: Any, arrays:
     return compiled
 
 
+@functools.lru_cache(maxsize=1024)
 def _is_ours(structure: Any) -> bool:
     kind = (structure.node_data() or (tuple,))[0]
     defined = kind.__module__.startswith("rtdjax.") and hasattr(sys.modules[kind.__module__], kind.__name__)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from rtdjax.errors import InputError, unknown
+from rtdjax.models.equations import ODE, Explicit, explicit_model
+from rtdjax.models.expression import parse_model
 from rtdjax.models.networks import Parallel
-from rtdjax.models.parameters import Declaration, slots
+from rtdjax.models.parameters import Declaration, entries_of, scalar_slots, scalars_of
 from rtdjax.problems.space import Unknown
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -36,6 +38,43 @@ def constrained(
     return tuple(by_name.values())
 
 
+def _with_parameters(model: Any) -> Any:
+    """A function's arguments after the first are parameters, as far as their names go."""
+    if isinstance(model, str | type):
+        return parse_model(model) if isinstance(model, str) else None
+    return explicit_model(model, ()) if callable(model) and not isinstance(model, ODE | Explicit) else model
+
+
+def array_entries(model: Any) -> dict[str, list[str]]:
+    return entries_of(_with_parameters(model))
+
+
+def parameter_names(model: Any) -> list[str]:
+    """Of anything that `fit` takes. An array counts as a whole and by its entries."""
+    return [*array_entries(model), *scalars_of(_with_parameters(model))]
+
+
+def by_entry(model: Any, given: Mapping[str, Any], are_pairs: bool = False) -> dict[str, Any]:
+    """With what is said of a whole array said of each of its entries, unless that has its own."""
+    entries, found = array_entries(model) if given else {}, {}
+    for name, value in given.items():
+        if name not in entries:
+            found[name] = value
+            continue
+        is_pair, count = are_pairs and not callable(value), len(entries[name])
+        if is_pair and not (isinstance(value, tuple | list | np.ndarray) and len(value) == 2):
+            raise InputError(f"Give {name} a pair, each of which is one number or one for each entry.")
+        parts: Any = value if is_pair else [value]
+        sides = [np.ravel(np.array(own, dtype=object)) for own in parts]
+        if any(len(own) not in (1, count) for own in sides):
+            raise InputError(f"{name} has {count} entries. Give one number for all, or one for each.")
+        each = zip(*(np.resize(own, count) for own in sides), strict=True)
+        found = {
+            key: own if is_pair else own[0] for key, own in zip(entries[name], each, strict=True)
+        } | found
+    return found
+
+
 def with_range(u: Unknown) -> Unknown:
     """Every searched parameter needs a range. A hint can stand in for an open side."""
     if not u.is_linear and not np.isfinite(u.high - u.low):
@@ -44,7 +83,8 @@ def with_range(u: Unknown) -> Unknown:
                 f"The search needs a range for {u.name}. Give bounds={{'{u.name}': (low, high)}}."
             )
         centre, reach = float(np.clip(u.hint, u.low, u.high)), _HINT_REACH * abs(u.hint)
-        u = dataclasses.replace(u, low=max(u.low, centre - reach), high=min(u.high, centre + reach))
+        low, high = max(u.low, centre - reach), min(u.high, centre + reach)
+        u = dataclasses.replace(u, low=low, high=high, limits=(u.low, u.high))
     if u.declaration.domain == "real" and 0 < _WIDE_RATIO * u.low < u.high < np.inf:
         return dataclasses.replace(u, knee=u.low)
     return u
@@ -121,8 +161,12 @@ def default_unknown(name: str, declaration: Declaration, hint: float, gap: float
 def model_constraints(model: Any) -> dict[str, Any]:
     """The `order` and `shared` of a problem, as the model's own parts declare them."""
     owners: dict[int, tuple[Any, dict[str, str]]] = {}
-    for slot in slots(model):
+    for slot in scalar_slots(model):
         owners.setdefault(slot.owner_number, (slot.owner, {}))[1][slot.own_name] = slot.name
-    order = [(names[a], names[b]) for owner, names in owners.values() for a, b in owner.ordered_parameters()]
+    order = [
+        (names[a], names[b])
+        for owner, names in owners.values()
+        for a, b in getattr(owner, "ordered_parameters", tuple)()
+    ]
     shared = [tuple(names.values()) for owner, names in owners.values() if isinstance(owner, Parallel)]
     return {"order": tuple(order), "shared": tuple(group for group in shared if len(group) > 1)}

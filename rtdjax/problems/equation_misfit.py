@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,25 +12,31 @@ from jaxtyping import Array
 from rtdjax.data.experiment import Experiment
 from rtdjax.data.signals import noise_level
 from rtdjax.errors import InputError, check_choice
-from rtdjax.models.equations import ODE, Explicit
+from rtdjax.models.equations import Explicit, ports_of
+from rtdjax.models.indices import check_indices
 from rtdjax.models.parameters import taking
+from rtdjax.models.user_models import notice_code
+from rtdjax.numerics.user_code import noticed
 from rtdjax.problems.objective import Values
 from rtdjax.simulation.engines import Diffrax
-from rtdjax.simulation.schedule import Schedule, make_schedule
+from rtdjax.simulation.ode.method import Method, method_of
+from rtdjax.simulation.ode.schedule import Schedule, make_schedule
 
 # The model's outputs for some parameters: a row for each time.
 Outputs = Callable[[Values], Array]
 
 
 class SolvedOutputs(eqx.Module):
-    model: ODE
+    """With further rows of padding."""
+
+    model: Any
     schedule: Schedule
-    engine: Diffrax = eqx.field(static=True)
+    method: Method
 
     def __call__(self, values: Values) -> Array:
-        from rtdjax.simulation.ode_solve import solve
+        from rtdjax.simulation.ode.solve import solve
 
-        return solve(taking(self.model, values), self.schedule, self.engine).outputs
+        return solve(taking(self.model, values), self.schedule, self.method).outputs
 
 
 class ExplicitOutputs(eqx.Module):
@@ -48,20 +55,36 @@ class ExplicitOutputs(eqx.Module):
         return jnp.stack([jnp.broadcast_to(column, self.variables[0].shape) for column in columns], axis=1)
 
 
-def outputs_of(model: ODE | Explicit, experiment: Experiment, engine: Diffrax) -> Outputs:
+def outputs_of(model: Any, experiment: Experiment, engine: Diffrax) -> Outputs:
     time = experiment.time
     if isinstance(model, Explicit):
         for name in model.variables[1:]:
             check_choice("input", name, experiment.inputs)
         pairs = (experiment.inputs.get(name, (time, time)) for name in model.variables)
-        return ExplicitOutputs(
-            model, tuple(v if np.array_equal(t, time) else np.interp(time, t, v) for t, v in pairs)
-        )
+        variables = tuple(v if np.array_equal(t, time) else np.interp(time, *_sorted(t, v)) for t, v in pairs)
+        outputs = ExplicitOutputs(model, variables)
+        check_indices(type(model).__name__, type(model).__call__, model, *variables)
+        code_of(outputs)
+        return outputs
+    if any(np.any(np.diff(own) < 0) for own in (time, *(times for times, _ in experiment.inputs.values()))):
+        raise InputError("The times of an experiment for an ODE must be in increasing order. Sort the rows.")
+    notice_code(model)
     sizes = [np.nanmax(np.abs(values), initial=0) for values in experiment.outputs.values()]
     size = min((size for size in sizes if size > 0), default=np.inf)
-    return SolvedOutputs(
-        model, make_schedule(model, time, experiment.inputs, experiment.hold, experiment.start, size), engine
+    schedule = make_schedule(
+        ports_of(model), time, experiment.inputs, experiment.hold, experiment.start, size
     )
+    return SolvedOutputs(model, schedule, method_of(engine))
+
+
+def code_of(outputs: ExplicitOutputs) -> str:
+    plain = tuple(leaf for leaf in jax.tree.leaves(outputs) if not eqx.is_array(leaf))
+    return noticed((jax.tree.structure(outputs), plain), lambda own: own({}), outputs)
+
+
+def _sorted(time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(time, kind="stable")
+    return time[order], values[order]
 
 
 class Decorrelated(eqx.Module):
@@ -108,7 +131,8 @@ def scatter_of(experiment: Experiment) -> list[float]:
     """Outputs in different units are weighted by their scatter from sample to sample."""
     if len(experiment.outputs) == 1:
         return [1.0]
-    columns = (values[~np.isnan(values)] for values in experiment.outputs.values())
+    ordered = (_sorted(experiment.time, values)[1] for values in experiment.outputs.values())
+    columns = (values[~np.isnan(values)] for values in ordered)
     return [
         max(noise_level(v), (1e-3 if len(v) >= 8 else 0.02) * float(np.ptp(v))) or 1.0 if len(v) else 1.0
         for v in columns

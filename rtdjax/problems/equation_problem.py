@@ -5,25 +5,36 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from rtdjax.data.experiment import Experiment
 from rtdjax.data.record import Record
 from rtdjax.data.signals import guess_hold, usual_spacing
 from rtdjax.errors import InputError, check_choice
-from rtdjax.models.equations import ODE, Explicit, explicit_model
-from rtdjax.models.parameters import slots, taking, time_parameters, values_of
+from rtdjax.models.base import Model
+from rtdjax.models.equations import ODE, Explicit, equations_in, explicit_model, ports_of, users_form
+from rtdjax.models.parameters import Slot, scalar_slots, scalars_of, taking, time_parameters
+from rtdjax.models.weights import weights_of, with_weights
+from rtdjax.numerics.arrays import pad
 from rtdjax.problems.constraints import default_unknown, model_constraints
-from rtdjax.problems.equation_misfit import Decorrelated, Outputs, outputs_of, scatter_of, weighting
+from rtdjax.problems.equation_misfit import Decorrelated, Outputs, code_of, outputs_of, scatter_of, weighting
 from rtdjax.problems.injection import settle_test
 from rtdjax.problems.objective import Values, Weighted
 from rtdjax.problems.problem import Look, Problem, Series, provenance
-from rtdjax.simulation.engines import Diffrax
+from rtdjax.problems.space import Unknown
+from rtdjax.simulation.engines import Diffrax, suited
+from rtdjax.simulation.ode.method import Method, method_of, with_methods
+from rtdjax.simulation.ode.schedule import padded_length
+from rtdjax.simulation.ode.simulation import has_initial_state, ideal_input
+from rtdjax.simulation.state_space import Sizes, has_stiff_elements, sizes_within
 
 # The search gives up on a candidate after this many steps, and three more for each row, because all
 # the others wait for it. Refinement is so many times more patient.
 _SEARCH_STEPS, _PATIENCE = 600, 20
 _SEARCH_TOLERANCE = 1e-5
+# Tanks and dispersion beside an ODE cost equations, so by default their ranges end here.
+_MOST_IN_NETWORK = {"n": 13.0, "peclet": 100.0}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,27 +45,49 @@ class EquationProblem(Problem):
     engine: Diffrax
     summary: dict[str, Any]
     experiment: Experiment = None  # type: ignore
+    # Whether the number of equations for tanks or dispersion is left to the ranges of their parameters.
+    needs_sizes: bool = False
+
+    @property
+    def is_solved(self) -> bool:
+        return bool(equations_in(self.model))
+
+    @property
+    def weights(self) -> list[Any]:
+        return weights_of(self.model)
 
     def rough(self, look: Look) -> Weighted:
-        if not isinstance(self.model, ODE):
-            return self.misfit
-        outputs = outputs_of(
-            self.model, self.experiment, _limited(self.engine, self.experiment, roughly=True)
-        )
-        return eqx.tree_at(lambda misfit: misfit.predictor.outputs, self.misfit, outputs)
+        def loosened(method: Method) -> Method:
+            tolerance = np.maximum(method.tolerance, _SEARCH_TOLERANCE)
+            return dataclasses.replace(
+                method, tolerance=tolerance, most_steps=np.minimum(method.most_steps, most)
+            )
 
-    def stiffer(self, values: Mapping[str, float] | None) -> "EquationProblem | None":
-        if not isinstance(self.model, ODE) or self.engine.solver != "auto":
+        most = _search_steps(self.engine, self.experiment)
+        return with_methods(self.misfit, loosened)
+
+    def stiffer(self) -> "EquationProblem | None":
+        if not self.is_solved or self.engine.solver != "auto":
             return None
-        if values is not None:
-            from rtdjax.simulation.ode_solve import solve
-
-            rough: Any = self.rough(Look.FIRST).predictor
-            schedule, engine = rough.outputs.schedule, rough.outputs.engine
-            if solve(self.fitted(values), schedule, engine).steps < engine.max_steps / 3:
-                return None
-        stiff = equation_problem(self.model, self.data, dataclasses.replace(self.engine, solver="stiff"))
+        stiff = self._on(dataclasses.replace(self.engine, solver="stiff"))
         return stiff.noting("The equations are stiff, so the implicit solver was used.")
+
+    def _on(self, engine: Diffrax) -> "EquationProblem":
+        misfit = with_methods(self.misfit, lambda _: method_of(_limited(engine, self.experiment)))
+        summary = self.summary | {"solver": engine.solver if isinstance(engine.solver, str) else "auto"}
+        if self.needs_sizes and engine.sizes:
+            summary["sizes"] = vars(engine.sizes)
+        return dataclasses.replace(self, engine=engine, misfit=misfit, summary=summary)
+
+    def sized(self, highest: Mapping[str, float]) -> "EquationProblem":
+        if not (self.is_solved and self.needs_sizes):
+            return self
+        sized = {
+            slot.name: highest[slot.name]
+            for slot in scalar_slots(self.model)
+            if slot.name in highest and slot.own_name in _MOST_IN_NETWORK
+        }
+        return self._on(dataclasses.replace(self.engine, sizes=sizes_within(taking(self.model, sized))))
 
     def unmixed(self, rows: np.ndarray) -> np.ndarray:
         predictor: Any = self.misfit.predictor
@@ -72,10 +105,10 @@ class EquationProblem(Problem):
                 "A saved result holds no code. Open it with rtdjax.load(path, "
                 f"model={self.summary['name']}...)."
             )
-        return taking(self.model, values)
+        return users_form(taking(self.model, values))
 
     def predictor(self, data: Any = None, inlet: Any = None) -> Outputs:
-        model = self.fitted({})
+        self.fitted({})  # refuses a result without its model
         if data is None and self.data is None:
             raise InputError("A saved result holds no data. Give predict an experiment, or times and inputs.")
         if data is None or isinstance(data, Record | Experiment):
@@ -86,9 +119,13 @@ class EquationProblem(Problem):
         else:
             named = inlet if isinstance(inlet, Mapping) else dict.fromkeys(self.summary["inputs"][:1], inlet)
             experiment = Experiment(data, {}, named, start=None if named else self.summary.get("start"))
-        return _Squeezed(outputs_of(model, experiment, self.engine))
+        return _Squeezed(outputs_of(self.model, experiment, self.engine), len(experiment.time))
 
     def describe(self, values: Mapping[str, float], digits: int) -> str:
+        if self.model is not None and "network" in self.summary:
+            return self.fitted(values).expression(digits)
+        if "network" in self.summary:
+            return self.summary["network"]
         known = (
             f"{name}={values[name]:.{digits}g}"
             for name in self.summary["parameters"]
@@ -104,10 +141,12 @@ def equation_problem(model: Any, data: Record | Experiment, engine: Diffrax) -> 
     experiment, steps = _as_experiment(model, data)
     origin: dict[str, Any] = provenance(data) if isinstance(data, Record) else {"time_unit": data.time_unit}
     origin["steps"] = (*steps, *_assumptions(model, experiment))
-    model = _as_module(model, tuple(experiment.inputs))
+    model, needs_sizes = _as_module(model, tuple(experiment.inputs)), False
+    if equations_in(model):
+        needs_sizes, engine = engine.sizes is None and has_stiff_elements(model), suited(engine, model)
     misfit, series = _readings(model, experiment, _limited(engine, experiment))
-    span, hints = float(experiment.time[-1] - experiment.start) or 1.0, values_of(model)
-    gap = usual_spacing(experiment.time) or span
+    span = float(experiment.time.max() - experiment.start) or 1.0
+    gap, hints = usual_spacing(np.sort(experiment.time)) or span, scalars_of(model)
     summary = {
         "kind": "equations",
         "inputs": list(experiment.inputs),
@@ -116,16 +155,18 @@ def equation_problem(model: Any, data: Record | Experiment, engine: Diffrax) -> 
         "start": experiment.start,
         "solver": engine.solver if isinstance(engine.solver, str) else "auto",
     }
+    if isinstance(model, Model):
+        summary["network"] = taking(model, dict.fromkeys(hints, np.nan)).expression()
+    if weights := weights_of(model):
+        summary["weights"] = [np.asarray(own).tolist() for own in weights]
     return EquationProblem(
         model=model,
         engine=engine,
         summary=summary,
         experiment=experiment,
+        needs_sizes=needs_sizes,
         data=data,
-        unknowns=tuple(
-            default_unknown(slot.name, slot.declaration, float(hints[slot.name]), gap, span)
-            for slot in slots(model)
-        ),
+        unknowns=tuple(_unknown(slot, float(hints[slot.name]), gap, span) for slot in scalar_slots(model)),
         misfit=misfit,
         series=series,
         may_be_linear=True,
@@ -134,36 +175,72 @@ def equation_problem(model: Any, data: Record | Experiment, engine: Diffrax) -> 
     )
 
 
+def _unknown(slot: Slot, hint: float, gap: float, span: float) -> Unknown:
+    declaration = slot.declaration
+    if isinstance(slot.owner, Model) and declaration.bounds and slot.own_name in _MOST_IN_NETWORK:
+        declaration = dataclasses.replace(
+            declaration, bounds=(declaration.bounds[0], _MOST_IN_NETWORK[slot.own_name])
+        )
+    return default_unknown(slot.name, declaration, hint, gap, span)
+
+
 def saved_equation_problem(model: Any, summary: dict[str, Any]) -> EquationProblem:
+    engine = Diffrax(solver=summary["solver"])
     if model is not None:
         model = _as_module(model, tuple(summary["inputs"]))
-        if list(values_of(model)) != summary["parameters"]:
+        if list(scalars_of(model)) != summary["parameters"]:
             raise InputError(
                 f"The result was saved with a model whose parameters are {', '.join(summary['parameters'])}. "
                 "Give that model."
             )
-    return EquationProblem(model=model, engine=Diffrax(solver=summary["solver"]), summary=summary)
+        if weights := summary.get("weights"):
+            if list(map(np.shape, weights)) != [own.shape for own in weights_of(model)]:
+                raise InputError("The result was saved with trained arrays of other shapes. Give that model.")
+            model = with_weights(model, weights)
+        engine = dataclasses.replace(engine, sizes=Sizes(**summary.get("sizes", {})))
+    return EquationProblem(model=model, engine=engine, summary=summary)
 
 
-def _as_module(model: Any, inputs: tuple[str, ...]) -> ODE | Explicit:
-    return model if isinstance(model, ODE | Explicit) else explicit_model(model, inputs)
+def is_equations(model: Any) -> bool:
+    """Whether it is fitted here, and not as a flow model."""
+    return callable(model) or bool(equations_in(model))
 
 
-def _limited(engine: Diffrax, experiment: Experiment, roughly: bool = False) -> Diffrax:
-    steps = (_SEARCH_STEPS + 3 * len(experiment.time)) * (1 if roughly else _PATIENCE)
-    tolerance = max(_SEARCH_TOLERANCE, engine.tolerance) if roughly else engine.tolerance
-    return dataclasses.replace(
-        engine, max_steps=min(engine.max_steps, steps), tolerance=tolerance, adjoint="forward"
-    )
+def code_of_function(function: Any, data: Record | Experiment) -> str:
+    """A fingerprint of what it computes for these data, and of its own arrays."""
+    try:
+        experiment = _as_experiment(function, data)[0]
+        outputs: Any = outputs_of(
+            model := _as_module(function, tuple(experiment.inputs)), experiment, Diffrax()
+        )
+    except InputError:  # the fit will say so
+        return ""
+    numbers = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]
+    return f"{code_of(outputs)}{numbers}{list(scalars_of(model))}"
 
 
-def _readings(
-    model: ODE | Explicit, experiment: Experiment, engine: Diffrax
-) -> tuple[Weighted, tuple[Series, ...]]:
+def _as_module(model: Any, inputs: tuple[str, ...]) -> Any:
+    return model if isinstance(model, ODE | Model | Explicit) else explicit_model(model, inputs)
+
+
+def _search_steps(engine: Diffrax, experiment: Experiment) -> float:
+    """A solver of the user's choice may be of low order, or keep to a short step."""
+    if engine.step is not None:
+        return np.float64(engine.max_steps)
+    usual = _SEARCH_STEPS + 3 * len(experiment.time)
+    return np.float64(usual if isinstance(engine.solver, str) else max(usual, engine.max_steps / _PATIENCE))
+
+
+def _limited(engine: Diffrax, experiment: Experiment) -> Diffrax:
+    steps = min(engine.max_steps, int(_PATIENCE * _search_steps(engine, experiment)))
+    return dataclasses.replace(engine, max_steps=steps, adjoint="forward")
+
+
+def _readings(model: Any, experiment: Experiment, engine: Diffrax) -> tuple[Weighted, tuple[Series, ...]]:
     names, time = list(experiment.outputs), experiment.time
     if not names or all(np.all(np.isnan(values)) for values in experiment.outputs.values()):
         raise InputError("The experiment has no output readings to fit.")
-    known = model.output_names if isinstance(model, ODE) else names
+    known = names if isinstance(model, Explicit) else ports_of(model).outputs
     for name in names:
         check_choice("output", name, known)
     measured = np.column_stack(list(experiment.outputs.values()))
@@ -172,15 +249,18 @@ def _readings(
     if mixing is not None:
         readings = np.einsum("rij,rj->ri", mixing, readings)
 
-    predictor = Decorrelated(outputs_of(model, experiment, engine), tuple(map(known.index, names)), mixing)
-    series = []
+    series, order = [], np.argsort(time, kind="stable")
     for column, name in sorted(enumerate(names), key=lambda pair: known.index(pair[1])):
-        if (used := np.flatnonzero(roots[:, column])).size:
+        if (used := order[roots[order, column] > 0]).size:
             values, own_roots, as_measured = (part[used, column] for part in (readings, roots, measured))
             series.append(
                 Series(name, time[used], values, own_roots, used * len(names) + column, as_measured)
             )
-    return Weighted(predictor, readings.ravel(), roots.ravel()), tuple(series)
+    # A function may look at all its rows at once, and so gets no padding.
+    rows = len(time) if isinstance(model, Explicit) else padded_length(len(time))
+    mixing = None if mixing is None else pad(mixing, rows, repeat=True)
+    predictor = Decorrelated(outputs_of(model, experiment, engine), tuple(map(known.index, names)), mixing)
+    return Weighted(predictor, pad(readings, rows).ravel(), pad(roots, rows).ravel()), tuple(series)
 
 
 def _as_experiment(model: Any, data: Record | Experiment) -> tuple[Experiment, tuple[str, ...]]:
@@ -193,20 +273,19 @@ def _as_experiment(model: Any, data: Record | Experiment) -> tuple[Experiment, t
     signals = {name: values for name in ("flow", "volume") if (values := getattr(data, name)) is not None}
     hold, start, name = dict.fromkeys(signals, "zero"), None, data.outlet_name
     feeds, steps = ["inlet"] if data.inlet is not None else [], data.steps
-    if isinstance(model, ODE):
-        feeds = [own for own in model.inputs if own not in ("flow", "volume")]
-        if len(model.output_names) != 1 or len(feeds) > 1:
+    if equations_in(model):
+        ports = ports_of(model)
+        feeds = [own for own in ports.inputs if own not in ("flow", "volume")]
+        if len(ports.outputs) != 1 or len(feeds) > 1:
             raise InputError(
                 "A Record has one inlet and one outlet, and this model has more. Give an Experiment."
             )
-        name = model.output_names[0]
-        signals = {own: values for own, values in signals.items() if own in model.inputs}
+        name = ports.outputs[0]
+        signals = {own: values for own, values in signals.items() if own in ports.inputs}
     if feeds and data.inlet is not None:
         signals[feeds[0]] = data.inlet_samples()
         hold |= {feeds[0]: data.hold} if data.hold else {}
     elif feeds:
-        from rtdjax.simulation.ode_simulation import ideal_input
-
         test, settled = settle_test(data.replace(flow=None, volume=None))
         signals[feeds[0]], hold[feeds[0]] = ideal_input(test.input, test.duration), "zero"
         steps = settled.steps
@@ -219,7 +298,7 @@ def _as_experiment(model: Any, data: Record | Experiment) -> tuple[Experiment, t
 
 def _assumptions(model: Any, experiment: Experiment) -> tuple[str, ...]:
     said = []
-    for name, (_, values) in experiment.inputs.items() if isinstance(model, ODE) else ():
+    for name, (_, values) in experiment.inputs.items() if equations_in(model) else ():
         if name not in experiment.hold and np.ptp(values) > 0:
             said.append(
                 f"Took {name} as {'held' if guess_hold(values) == 'zero' else 'linear'} between samples "
@@ -231,14 +310,17 @@ def _assumptions(model: Any, experiment: Experiment) -> tuple[str, ...]:
             for name, size in zip(experiment.outputs, scatter_of(experiment), strict=True)
         )
         said.append(f"Weighted each output by its scatter from sample to sample: {sizes} (weights).")
+    if equations_in(model) and not experiment.inputs and experiment.start and has_initial_state(model):
+        said.append(f"The initial state holds at time {experiment.start:g} (start).")
     return tuple(said)
 
 
 class _Squeezed(eqx.Module):
-    """A single output needs no axis of its own."""
+    """Without padding. A single output needs no axis of its own."""
 
     outputs: Outputs
+    rows: int = eqx.field(static=True)
 
     def __call__(self, values: Values) -> Any:
-        found = self.outputs(values)
+        found = self.outputs(values)[: self.rows]
         return found[:, 0] if found.shape[1] == 1 else found

@@ -9,7 +9,7 @@ from rtdjax.data.record import Record
 from rtdjax.data.signals import usual_spacing
 from rtdjax.errors import InputError
 from rtdjax.models.base import Model
-from rtdjax.models.parameters import slots
+from rtdjax.models.parameters import scalar_slots
 from rtdjax.numerics.arrays import padded_size
 from rtdjax.problems.injection import TracerTest
 from rtdjax.problems.moment_method import moments
@@ -75,7 +75,7 @@ def first_guesses(
     model: Model, outline: Outline, rng: np.random.Generator, count: int
 ) -> dict[str, np.ndarray]:
     """Times drawn around the typical one. The first few candidates have the record's mean and variance."""
-    parameters = slots(model)
+    parameters = scalar_slots(model)
     domains = [slot.declaration.domain for slot in parameters]
     mean, deviation = outline.typical, np.sqrt(outline.variance)
     # What a dead time leaves of the mean: by Bártová's eq 14, by the same rule for tanks, for one tank, all.

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from rtdjax.errors import InputError, check_choice
-from rtdjax.models.parameters import Declaration
+from rtdjax.models.parameters import Declaration, scalars_of
 from rtdjax.problems.links import Links
 from rtdjax.problems.objective import Values, Weighted
 from rtdjax.problems.problem import Look, Problem
@@ -25,8 +25,29 @@ class _Joined(eqx.Module):
     flat: bool = eqx.field(static=True, default=True)
 
     def __call__(self, values: Values) -> Any:
-        parts = [one(self.links.own_values(values, number)) for number, one in enumerate(self.predictors)]
+        """Experiments of one shape run as a batch, and so are compiled once."""
+        each = [(one, self.links.own_values(values, n)) for n, one in enumerate(self.predictors)]
+        groups, found = dict[Any, list[int]](), {}
+        for number, pair in enumerate(each):
+            leaves, structure = jax.tree.flatten(pair)
+            shapes = tuple(leaf.shape if eqx.is_array(leaf) else (None, leaf) for leaf in leaves)
+            groups.setdefault((structure, shapes), []).append(number)
+        for numbers in groups.values():
+            found.update(zip(numbers, _together([each[number] for number in numbers]), strict=True))
+        parts = [found[number] for number in range(len(each))]
         return jnp.concatenate(parts) if self.flat else parts
+
+
+def _together(pairs: list[tuple[Callable[[Values], Array], Values]]) -> Any:
+    if len(pairs) == 1:
+        return [pairs[0][0](pairs[0][1])]
+
+    def is_shared(first: Any, *others: Any) -> bool:
+        return not eqx.is_array(first) or all(other is first for other in others)
+
+    axes = jax.tree.map(lambda *leaves: None if is_shared(*leaves) else 0, *pairs)
+    stacked = jax.tree.map(lambda *leaves: leaves[0] if is_shared(*leaves) else jnp.stack(leaves), *pairs)
+    return eqx.filter_vmap(lambda pair: pair[0](pair[1]), in_axes=(axes,), axis_size=len(pairs))(stacked)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,14 +81,35 @@ class JointProblem(Problem):
         finals = [final for final in each if final is not None]
         return _joined(finals, self.links) if finals else None
 
-    def stiffer(self, values: Mapping[str, float] | None) -> "JointProblem | None":
-        each = [
-            part.stiffer(values and self.links.own_values(values, n)) for n, part in enumerate(self.parts)
-        ]
-        if not any(each):
-            return None
-        parts = [new or old for new, old in zip(each, self.parts, strict=True)]
-        return joint_problem(parts, self.links, self.alone)
+    @property
+    def is_solved(self) -> bool:
+        return self.parts[0].is_solved
+
+    @property
+    def weights(self) -> list[Any]:
+        return self.parts[0].weights
+
+    def check(self, values: Mapping[str, float]) -> None:
+        for number, part in enumerate(self.parts):
+            part.check(self.links.own_values(values, number))
+
+    def stiffer(self) -> "JointProblem | None":
+        parts = [stiff for part in self.parts if (stiff := part.stiffer()) is not None]
+        return self._of(parts).noting(parts[0].steps[-1]) if parts else None
+
+    def sized(self, highest: Mapping[str, float]) -> "JointProblem":
+        if not self.is_solved:
+            return self
+        names = [u.name for u in self.parts[0].unknowns if u.name not in self.links.tied_names()]
+        most = {
+            name: max(highest[self.links.public(name, n)] for n in range(len(self.parts))) for name in names
+        }
+        return self._of([part.sized(most) for part in self.parts])
+
+    def _of(self, parts: Sequence[Problem]) -> "JointProblem":
+        return dataclasses.replace(
+            self, parts=tuple(parts), misfit=_joined([one.misfit for one in parts], self.links)
+        )
 
     def unmixed(self, rows: np.ndarray) -> np.ndarray:
         each = np.split(rows, _offsets(self.parts)[1:])
@@ -96,7 +138,7 @@ class JointProblem(Problem):
         )
 
     def chained(self, values: Mapping[str, float], slopes: Mapping[str, Any]) -> Mapping[str, Any]:
-        inner = jax.jacfwd(lambda values: self.fitted(values).parameters)(dict(values))
+        inner = jax.jacfwd(lambda values: scalars_of(self.fitted(values)))(dict(values))
         return {name: sum(slopes[own] * inner[own][name] for own in slopes) for name in values}
 
     def describe(self, values: Mapping[str, float], digits: int) -> str:

@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from rtdjax.numerics.program import program
+from rtdjax.problems.equation_stage import solved_with_slopes
 from rtdjax.problems.objective import Weighted
 from rtdjax.problems.problem import Problem
 from rtdjax.problems.space import Unknown
+from rtdjax.simulation.ode.method import in_mode
 
 # Each bounded one triples the work of solving for them.
 _MOST_BOUNDED = 2
@@ -24,6 +26,14 @@ def _jacobian(misfit: Weighted, values: dict[str, Array]) -> dict[str, Array]:
     return jax.jacfwd(misfit)(values)
 
 
+def _slopes(problem: Problem, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if not problem.is_solved:
+        return {name: np.asarray(column) for name, column in _jacobian(problem.misfit, values).items()}
+    predictor, roots = in_mode(problem.misfit.predictor, "forward"), problem.misfit.root_weights
+    slopes = solved_with_slopes(predictor, tuple(values), np.array([list(values.values())]))[1][0]
+    return dict(zip(values, np.where(roots > 0, roots * slopes, 0), strict=True))
+
+
 def with_linear_parameters(problem: Problem) -> Problem:
     ordered = {name for group in problem.order + problem.shared for name in group}
     candidates = [
@@ -31,13 +41,17 @@ def with_linear_parameters(problem: Problem) -> Problem:
         for u in problem.unknowns
         if not (u.is_fixed or u.is_linear or u.name in ordered or u.declaration.domain in ("time", "delay"))
     ]
+    if problem.is_solved:  # each look costs several solves, and the search finds what has a range
+        candidates = [
+            u for u in candidates if u.declaration.domain == "real" or not np.isfinite(u.high - u.low)
+        ]
     if not (problem.may_be_linear and candidates):
         return problem
     rng = np.random.default_rng(0)
     known = [u.name for u in problem.unknowns if u.is_linear and not u.is_fixed]
 
     def slopes(values: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
-        found = {name: np.asarray(column) for name, column in _jacobian(problem.misfit, values).items()}
+        found = _slopes(problem, values)
         return found if all(np.all(np.isfinite(column)) for column in found.values()) else None
 
     points = ({u.name: _draw(u, rng) for u in problem.unknowns} for _ in range(_TRIES))

@@ -5,8 +5,12 @@ import graphlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
 from rtdjax.errors import InputError
 from rtdjax.models.equations import argument_names
+from rtdjax.numerics.user_code import noticed
 from rtdjax.problems.objective import Values
 
 
@@ -25,8 +29,8 @@ class Links:
         return [name for name, _, _ in self.ties]
 
     def own_values(self, values: Mapping[str, Any], number: int) -> Values:
-        suffix = f"[{number + 1}]"
-        own = {name.removesuffix(suffix): value for name, value in values.items()}
+        public = {name: self.public(name, number) for name in self.separate}
+        own = dict(values) | {name: values[key] for name, key in public.items() if key in values}
         for name, function, arguments in self.ties:
             own[name] = function(**{argument: own[argument] for argument in arguments})
         return own
@@ -37,6 +41,12 @@ def make_links(separate: Sequence[str], tie: Mapping[str, Callable[..., Any]]) -
         if not callable(function):
             raise InputError(f"Tie {name} with a function of other parameters, such as lambda x, v: x / v.")
     arguments = {name: tuple(argument_names(function)) for name, function in tie.items()}
+    for name, function in tie.items():
+        noticed(
+            function,
+            lambda own, function=function: jnp.asarray(function(**own)),
+            {one: np.ones(()) for one in arguments[name]},
+        )
     try:
         order = [name for name in graphlib.TopologicalSorter(arguments).static_order() if name in tie]
     except graphlib.CycleError as error:

@@ -32,7 +32,9 @@ class Weighted:
 
     def fitted(self, residuals: np.ndarray) -> np.ndarray:
         """The predictions that leave these residuals."""
-        return self.readings + residuals / np.where(self.root_weights > 0, self.root_weights, 1)
+        return self.readings + residuals[: len(self.readings)] / np.where(
+            self.root_weights > 0, self.root_weights, 1
+        )
 
 
 class ByName(eqx.Module):
@@ -131,7 +133,7 @@ def _bounded_least_squares(columns: list[Array], offset: Array, linear: Linear) 
     if len(trials) == 1:
         return trials[0]
     coefficients, remainders = (jnp.stack(part) for part in zip(*trials, strict=True))
-    allowed = jnp.all((coefficients >= linear.low) & (coefficients <= linear.high), axis=1)
+    allowed = jnp.all((coefficients >= linear.low[None]) & (coefficients <= linear.high[None]), axis=1)
     best = jnp.argmin(jnp.where(allowed, jnp.sum(remainders**2, axis=1), jnp.inf))
     return coefficients[best], remainders[best]
 

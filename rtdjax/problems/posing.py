@@ -8,15 +8,18 @@ import numpy as np
 
 from rtdjax.data.experiment import Experiment
 from rtdjax.data.record import Record
-from rtdjax.errors import InputError, shorten
-from rtdjax.models.equations import ODE
+from rtdjax.errors import InputError, check_choice, shorten
 from rtdjax.models.expression import as_model
-from rtdjax.problems.constraints import with_range
-from rtdjax.problems.equation_problem import equation_problem
+from rtdjax.models.parameters import scalar_slots
+from rtdjax.models.user_models import notice_code
+from rtdjax.problems.constraints import by_entry, with_range
+from rtdjax.problems.equation_problem import equation_problem, is_equations
 from rtdjax.problems.joint_problem import joint_problem
 from rtdjax.problems.linearity import with_linear_parameters
 from rtdjax.problems.links import make_links
+from rtdjax.problems.priors import Priors, within_support
 from rtdjax.problems.problem import Problem
+from rtdjax.problems.space import Unknown
 from rtdjax.problems.tracer_problem import TracerProblem, tracer_problem
 from rtdjax.simulation.engines import Diffrax
 
@@ -52,7 +55,8 @@ def make_problem(
             raise InputError(
                 f"{name} has {len(values)} fixed values for {len(data)} experiments. Give one for each."
             )
-    links = make_links([*([separate] if isinstance(separate, str) else separate), *listed], tie or {})
+    own = by_entry(model, dict.fromkeys([separate] if isinstance(separate, str) else separate))
+    links = make_links([*own, *listed], tie or {})
     spread = {
         links.public(name, n): value for name, values in listed.items() for n, value in enumerate(values)
     }
@@ -60,9 +64,14 @@ def make_problem(
     return joint_problem(parts, links), plain | spread
 
 
-def ready_to_search(problem: Problem, options: Mapping[str, Any]) -> Problem:
+def ready_to_search(problem: Problem, options: Mapping[str, Any], priors: Priors | None = None) -> Problem:
     """Under the constraints among a fit's `options`, with its linear parameters found."""
     problem = problem.constrained(options["fix"], options["bounds"], options["order"])
+    if priors:
+        for name in priors:
+            check_choice("parameter", name, [u.name for u in problem.unknowns])
+        unknowns = (_under_prior(u, priors[u.name]) if u.name in priors else u for u in problem.unknowns)
+        problem = dataclasses.replace(problem, unknowns=tuple(unknowns))
     if problem.spread == 0:
         raise InputError("The readings are flat, so there is nothing to fit. Check the outputs.")
     free, readings = sum(not u.is_fixed for u in problem.unknowns), len(problem.rows)
@@ -71,8 +80,15 @@ def ready_to_search(problem: Problem, options: Mapping[str, Any]) -> Problem:
             f"The record is too short: {readings} readings cannot give {free} parameters and their errors. "
             "Fix some parameters, or choose a simpler model."
         )
-    problem = with_linear_parameters(problem)
+    problem = with_linear_parameters(problem.sized({u.name: u.high for u in problem.unknowns}))
     return dataclasses.replace(problem, unknowns=tuple(map(with_range, problem.unknowns)))
+
+
+def _under_prior(u: Unknown, prior: Any) -> Unknown:
+    """A prior's mean can give an open range its size."""
+    if not callable(prior) and np.isnan(u.hint) and not np.isfinite(u.high - u.low):
+        return dataclasses.replace(u, hint=prior[0] if abs(prior[0]) > prior[1] else prior[1])
+    return within_support(u, prior)
 
 
 def _single(
@@ -92,10 +108,17 @@ def _single(
     if isinstance(model, type):
         raise InputError(f"fit takes a model, not its class. Write {model.__name__}().")
     data = data if weights is None else data.replace(weights=weights)
-    if isinstance(model, ODE) or callable(model):
+    if is_equations(model):
         if mass is not None or level != "clock":
             raise InputError("The mass and the level are options for flow models. Leave them out.")
         return equation_problem(model, data, engine or Diffrax())
     if isinstance(data, Experiment):
         raise InputError("A flow model is fitted to a Record. An Experiment is for an ODE or a function.")
-    return tracer_problem(as_model(model), data, reference_flow, mass, level)
+    notice_code(model := as_model(model))
+    if arrays := [
+        slot
+        for slot in scalar_slots(model)
+        if slot.entry and type(slot.owner).__module__.startswith("rtdjax.")
+    ]:
+        raise InputError(f"{arrays[0].own_name} is one number, not an array. For many records use fit_many.")
+    return tracer_problem(model, data, reference_flow, mass, level)

@@ -7,16 +7,18 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from rtdjax.data.checks import signal_warnings
 from rtdjax.data.record import Note, Record
 from rtdjax.data.signals import usual_spacing
+from rtdjax.numerics.user_code import jitted
 from rtdjax.problems.constraints import Bounds, constrained
+from rtdjax.problems.equation_stage import solver_stages
 from rtdjax.problems.fronts import Fronts
 from rtdjax.problems.objective import ByName, Objective, Projection, Values, Weighted, make_linear
+from rtdjax.problems.priors import Normal, with_prior_rows
 from rtdjax.problems.space import Unknown, make_space
 from rtdjax.simulation.engines import Diffrax
 from rtdjax.simulation.stages import Stage
@@ -93,6 +95,8 @@ class Problem(abc.ABC):
     jumps: bool = False
     # Whether to look for linear parameters beyond those marked so.
     may_be_linear: bool = False
+    # An objective has a row for each, after those of the readings.
+    priors: tuple[Normal, ...] = ()
 
     # What the search needs.
 
@@ -138,13 +142,31 @@ class Problem(abc.ABC):
         if (stages := self.stages(misfit) if in_stages else None) is None:
             by_name = ByName(misfit.predictor, tuple(u.name for u in self.in_solving_order))
             stages = Stage(len(self.searched)), Weighted(by_name, misfit.readings, misfit.root_weights)
+        if self.priors:
+            stages = with_prior_rows(*stages, len(misfit.readings), self.priors, self.in_solving_order)
         linear = make_linear([u for u in self.unknowns if u.is_linear])
         projection = Projection(stages[1], linear, np.asarray(np.sqrt(FLAT_COST / self.spread)))
         return Objective(make_space(self.searched, self.order, self.shared), stages[0], projection)
 
     def stages(self, misfit: Weighted) -> tuple[Stage, Weighted] | None:
         """The misfit cut into what depends on the model and what depends on the record, if it can be."""
-        return None
+        if not (self.is_solved and self.unknowns):
+            return None
+        return solver_stages(misfit, tuple(u.name for u in self.unknowns), self.in_solving_order)
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the model holds a user's differential equations."""
+        return False
+
+    @property
+    def weights(self) -> list[Any]:
+        """The arrays of the model's trainable fields."""
+        return []
+
+    def check(self, values: Mapping[str, float]) -> None:
+        """Refuse an optimum at which the simulation cannot be trusted."""
+        return
 
     @abc.abstractmethod
     def rough(self, look: Look) -> Weighted:
@@ -166,9 +188,13 @@ class Problem(abc.ABC):
         """The misfit on the chosen engine, if the search used another, sized for these values."""
         return None
 
-    def stiffer(self, values: Mapping[str, float] | None) -> "Problem | None":
-        """With an implicit solver, if the explicit one struggled at these values or found none."""
+    def stiffer(self) -> "Problem | None":
+        """With an implicit solver, if the choice is open."""
         return None
+
+    def sized(self, highest: Mapping[str, float]) -> "Problem":
+        """With enough equations for parameters up to these values."""
+        return self
 
     # Changed copies.
 
@@ -263,6 +289,6 @@ def evaluate(predictor: Callable[[Values], Any], values: Mapping[str, float]) ->
     )
 
 
-@eqx.filter_jit
+@jitted
 def _evaluate(predictor: Callable[[Values], Any], values: Values) -> Any:
     return predictor(values)

@@ -35,6 +35,8 @@ class Unknown:
     front_scale: float = 0.0
     # For a linear one: where to take its slope. An adaptive solver needs a lifelike value.
     anchor: float = 0.0
+    # Where the range only stands in for an open one: how far it may be widened.
+    limits: tuple[float, float] | None = None
 
     @property
     def is_fixed(self) -> bool:
@@ -70,15 +72,15 @@ class Space:
             values = low + (high - low) * share
         return values
 
-    def locate(self, values: np.ndarray, otherwise: Any = 0.5) -> np.ndarray:
+    def locate(self, values: Any, otherwise: Any = 0.5) -> np.ndarray:
         """The points of the unit cube nearest to these parameters; `otherwise` stands in for NaN."""
-        low, high, bend, unit = self.low, self.high, self.curvature, values
+        low, high, bend, unit, xp = self.low, self.high, self.curvature, values, array_module(self, values)
         for number in range(self.passes):
             if number and unit.size:
-                low, high = self._open_range(self.values(unit), np)
-            share = np.clip((values - low) / np.where(high > low, high - low, np.inf), 0, 1)
-            unit = np.where(np.isnan(share), otherwise, np.log1p(share * np.expm1(bend)) / bend)
-        return np.clip(unit, 0, 1)
+                low, high = self._open_range(self.values(unit), xp)
+            share = xp.clip((values - low) / xp.where(high > low, high - low, np.inf), 0, 1)
+            unit = xp.where(xp.isnan(share), otherwise, xp.log1p(share * xp.expm1(bend)) / bend)
+        return xp.clip(unit, 0, 1)
 
     def _open_range(self, values: Any, xp: Any) -> tuple[Any, Any]:
         def spread(own: Any, shape: tuple[int, ...] = values.shape) -> Any:

@@ -24,7 +24,8 @@ from rtdjax.problems.problem import Look
 from rtdjax.simulation.engines import Diffrax, outlet
 from rtdjax.simulation.level import Balance, PipeAndTank
 from rtdjax.simulation.network import Network
-from rtdjax.simulation.schedule import make_schedule
+from rtdjax.simulation.ode.schedule import make_schedule
+from rtdjax.simulation.ode.simulation import ideal_input
 from rtdjax.simulation.screen import PERIOD, Screen, harmonics_needed
 from rtdjax.simulation.stages import LAG_BLOCK, Features, Stage, kernel_stage, transfer_stage
 
@@ -102,8 +103,6 @@ def inlet_of(record: Record, test: TracerTest, background: Background | None = N
 
 def balance_of(record: Record, test: TracerTest, time: np.ndarray, engine: Diffrax | None) -> Balance:
     """On the clock of the flow alone, with the volume as an input."""
-    from rtdjax.simulation.ode_simulation import ideal_input
-
     clock = functools.partial(test.on_clock, record.replace(volume=None))
     knots, values = (
         record.inlet_samples() if test.input == "measured" else ideal_input(test.input, test.duration)
@@ -116,7 +115,9 @@ def balance_of(record: Record, test: TracerTest, time: np.ndarray, engine: Diffr
     inputs = {"inlet": (clock(knots), values), "level": (clock(record.time), level)}
     holds = {"inlet": test.hold or "zero", "level": "linear"}
     start = clock(np.array([min(knots[0], time[0], record.time[0])]))[0]
-    return Balance(make_schedule(PipeAndTank(), clock(time), inputs, holds, start), engine or Diffrax())
+    return Balance(
+        make_schedule(PipeAndTank(), clock(time), inputs, holds, start), engine or Diffrax(), len(time)
+    )
 
 
 def screen_size(

@@ -11,9 +11,10 @@ import numpy as np
 from rtdjax.data.record import Record, limits_of
 from rtdjax.data.signals import usual_spacing
 from rtdjax.errors import InputError
-from rtdjax.models.base import Model
+from rtdjax.models.base import Model, inverted_well
 from rtdjax.models.elements import Laminar
-from rtdjax.models.parameters import Declaration, slots, taking, time_parameters, values_of
+from rtdjax.models.parameters import Declaration, scalar_slots, scalars_of, taking, time_parameters
+from rtdjax.models.user_models import users_parts
 from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE, Inlet
 from rtdjax.numerics.superposition import Superposition, superposition
@@ -114,6 +115,11 @@ class TracerProblem(Problem):
             self, background=background, unknowns=(*own, *added), misfit=misfit, inlet=inlet
         )
 
+    def check(self, values: Mapping[str, float]) -> None:
+        predictor: Any = self.misfit.predictor
+        if predictor.engine is None and any(users_parts(self.model)):
+            inverted_well(self.fitted(values), self.misfit.readings, self.time - self.inlet.times[0])
+
     def final_misfit(self, values: Mapping[str, float], engine: Diffrax | None) -> Weighted | None:
         exact: Any = self.misfit.predictor
         if self.test.level == "balance":
@@ -190,12 +196,13 @@ class TracerProblem(Problem):
 
     @functools.cached_property
     def model_names(self) -> list[str]:
-        return [slot.name for slot in slots(self.model)]
+        return [slot.name for slot in scalar_slots(self.model)]
 
     def describe(self, values: Mapping[str, float], digits: int) -> str:
         leaves, structure = jax.tree.flatten(self.model)
-        for slot in slots(self.model):  # as plain numbers, since making JAX arrays would take longer
-            leaves[slot.leaf] = float(values[slot.name])
+        for slot in scalar_slots(self.model):  # as plain numbers, since making JAX arrays would take longer
+            if not slot.entry:
+                leaves[slot.leaf] = float(values[slot.name])
         return jax.tree.unflatten(structure, leaves).expression(digits)
 
     def describe_test(self) -> str:
@@ -287,7 +294,7 @@ def _level_steps(model: Model, record: Record, level: str) -> list[str]:
     if (
         volume is not None
         and np.nanstd(volume) > _STEADY_VOLUME * np.nanmean(volume)
-        and len(slots(model)) > 1
+        and len(scalar_slots(model)) > 1
     ):
         return [
             "Took the whole vessel to swell with the volume; for a fixed pipe before a tank give "
@@ -299,8 +306,8 @@ def _level_steps(model: Model, record: Record, level: str) -> list[str]:
 def tracer_unknowns(model: Model, inlet: Inlet, time: np.ndarray, typical: float) -> list[Unknown]:
     """The model's parameters, with the ranges that readings at these times could show."""
     gaps, gap, span = np.diff(time), usual_spacing(time), float(time[-1] - inlet.times[0])
-    unknowns, hints = [], values_of(model)
-    for slot in slots(model):
+    unknowns, hints = [], scalars_of(model)
+    for slot in scalar_slots(model):
         u = default_unknown(slot.name, slot.declaration, float(hints[slot.name]), gap, span)
         if slot.declaration.domain == "time":
             low = min(u.low, float(gaps[gaps > 0].min()) / 10, typical / 100)

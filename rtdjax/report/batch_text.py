@@ -32,7 +32,8 @@ def batch_text(batch: "Batch", warnings: bool = True) -> str:
 
     one_model = has_one_model(batch)
     names = shown(dict.fromkeys(name for one in fitted for name in one["parameters"])) if one_model else []
-    rows = [["file", *["model"] * (not one_model), "mean residence time", *names, "RMSE", ""]]
+    means = ["mean_residence_time"] * any(one["mean_residence_time"] for one in fitted)
+    rows = [["file", *["model"] * (not one_model), *["mean residence time"] * len(means), *names, "RMSE", ""]]
     for one in results:
         if "error" in one:
             rows.append([_name(one["file"]), *[""] * (len(rows[0]) - 2), "FAILED"])
@@ -42,7 +43,7 @@ def batch_text(batch: "Batch", warnings: bool = True) -> str:
             if not one["converged"]
             else f"{len(one['warnings'])} warning(s)" * bool(one["warnings"])
         )
-        cells = [_cell(one["mean_residence_time"]), *(_cell(one["parameters"].get(name)) for name in names)]
+        cells = [*(_cell(one[key]) for key in means), *(_cell(one["parameters"].get(name)) for name in names)]
         rows.append(
             [_name(one["file"]), *[one["model"]] * (not one_model), *cells, f"{one['rmse']:.4g}", remark]
         )

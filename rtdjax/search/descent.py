@@ -9,6 +9,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from rtdjax.numerics.arrays import AnyArray, array_module
+from rtdjax.numerics.elimination import eliminated
 from rtdjax.numerics.program import small_program
 from rtdjax.problems.curvature import linearise
 from rtdjax.problems.objective import Objective
@@ -127,14 +128,9 @@ def _step(
 
 def _damped_move(products: Array, moving: Array, damping: Array) -> Array:
     """By Gauss-Jordan elimination, which unlike LAPACK runs on a whole batch at once."""
-
-    def eliminate(pivot: Array, both: Array) -> Array:
-        row = both[pivot] / both[pivot, pivot]
-        return (both - jnp.outer(both[:, pivot], row)).at[pivot].set(row)
-
     size, is_searched = len(products) - 1, np.arange(len(products) - 1) < len(moving)
     kept = jnp.pad(moving, (0, size + 1 - len(moving)), constant_values=True)
     # The small terms keep the matrix positive definite where the damping has faded.
     added = jnp.where(is_searched, damping, 0) + 1e-14 * jnp.diag(products)[:-1] + 1e-100
     both = (products * jnp.outer(kept, kept))[:-1] + added[:, None] * np.eye(size, size + 1)
-    return jnp.nan_to_num(jax.lax.fori_loop(0, size, eliminate, both)[: len(moving), -1])
+    return jnp.nan_to_num(eliminated(both)[: len(moving), -1])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from rtdjax.problems.fronts import Restart, changed
 from rtdjax.problems.objective import Objective
 from rtdjax.problems.problem import Problem
 from rtdjax.search.descent import BOLD, PERFECT, TOLERANCE, descend
-from rtdjax.search.quasi_newton import QUASI_NEWTON, quasi_newton
+from rtdjax.search.own_refiner import own_refinement
+from rtdjax.search.quasi_newton import QUASI_NEWTON, in_angles, quasi_newton
 
 METHODS = ("levenberg-marquardt", *QUASI_NEWTON)
 # This close to a face of the unit cube, a parameter is on its bound.
@@ -52,7 +53,8 @@ class Polisher:
     """Local refinement of one problem."""
 
     problem: Problem
-    method: str = METHODS[0]
+    # A name, or a user's own optimiser.
+    method: Any = METHODS[0]
     max_steps: int = 200
 
     @functools.cached_property
@@ -70,7 +72,9 @@ class Polisher:
         return self.objective.space.values(candidate.unit)
 
     def curvature(self, unit: np.ndarray, bending: bool = True) -> Curvature:
-        return curvature(self.objective, unit, len(self.problem.misfit.readings), bending)
+        return curvature(
+            self.objective, unit, len(self.problem.misfit.readings) + len(self.problem.priors), bending
+        )
 
     def negligible(self, cost: float) -> float:
         """The change of cost that a tenth of a standard error makes."""
@@ -101,9 +105,12 @@ class Polisher:
             residuals = self.objective.projection.scale * self.curvature(start).residuals
             return Candidate(start, float(np.nan_to_num(residuals @ residuals, nan=np.inf)))
         moving, steps = self.free & ~np.asarray(held), min(steps or self.max_steps, self.max_steps)
-        if self.method in QUASI_NEWTON and moving.any():
-            objective = self.problem.objective(in_stages=False)
-            return Candidate(*quasi_newton(objective, self.method, start, moving, steps))
+        if not (isinstance(self.method, str) and self.method == METHODS[0]) and moving.any():
+            objective, is_named = self.problem.objective(in_stages=False), isinstance(self.method, str)
+            refine = (
+                quasi_newton(self.method, steps) if is_named else own_refinement(self.method, self.max_steps)
+            )
+            return Candidate(*in_angles(refine, objective, start, moving))
         ends = descend(self.objective, start[None], steps, BOLD, moving, tolerance)
         can_tell = np.array_equal(moving, self.free) and ends.damping[0] <= self._modest
         return Candidate(ends.unit[0], float(ends.cost[0]), float(ends.gain[0]) if can_tell else np.inf)

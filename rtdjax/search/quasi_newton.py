@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from rtdjax.numerics.forward_mode import through_forward_mode
 from rtdjax.numerics.program import program
+from rtdjax.numerics.user_code import jitted
 from rtdjax.problems.objective import Objective
 
 _SMALLEST_STEP = 1e-10
@@ -24,7 +25,7 @@ _SMALLEST_GAIN = 1e-10
 _OFF_FACE = 1e-7
 
 
-class _Angles(eqx.Module):
+class Angles(eqx.Module):
     objective: Objective
     start: Array
     moving: Array
@@ -33,16 +34,16 @@ class _Angles(eqx.Module):
         return jnp.where(self.moving, jnp.sin(angle) ** 2, self.start)
 
 
-@eqx.filter_jit
-def _residuals(angle: Array, problem: _Angles) -> Array:
+@jitted
+def angle_residuals(angle: Array, problem: Angles) -> Array:
     # One Jacobian per evaluation, however often a method multiplies by it or transposes it.
     return through_forward_mode(
         lambda both, _: both[0].objective.residuals(both[0].unit(both[1])), (problem, angle)
     )
 
 
-def _cost(angle: Array, problem: _Angles) -> Array:
-    return jnp.sum(_residuals(angle, problem) ** 2)
+def _cost(angle: Array, problem: Angles) -> Array:
+    return jnp.sum(angle_residuals(angle, problem) ** 2)
 
 
 def _iterate(step: Callable[[Any], tuple[Any, Array]], state: Any, most_steps: Array) -> Any:
@@ -57,12 +58,12 @@ def _iterate(step: Callable[[Any], tuple[Any, Array]], state: Any, most_steps: A
     return eqx.combine(jax.lax.while_loop(lambda c: (c[1] < most_steps) & ~c[2], body, start)[0], rest)
 
 
-def _bfgs(angle: Array, problem: _Angles, most_steps: Array) -> tuple[Array, Array]:
+def _bfgs(angle: Array, problem: Angles, most_steps: Array) -> tuple[Array, Array]:
     import optimistix
 
     solver = optimistix.BFGS(0.0, 0.0)
 
-    def cost(angle: Array, problem: _Angles) -> tuple[Array, None]:
+    def cost(angle: Array, problem: Angles) -> tuple[Array, None]:
         return _cost(angle, problem), None
 
     def step(carry: tuple[Array, Any]) -> tuple[Any, Array]:
@@ -76,7 +77,7 @@ def _bfgs(angle: Array, problem: _Angles, most_steps: Array) -> tuple[Array, Arr
     return angle, state.f_info.f
 
 
-def _lbfgs(angle: Array, problem: _Angles, most_steps: Array) -> tuple[Array, Array]:
+def _lbfgs(angle: Array, problem: Angles, most_steps: Array) -> tuple[Array, Array]:
     import optax
 
     def cost(angle: Any) -> Array:
@@ -104,21 +105,21 @@ QUASI_NEWTON = {"bfgs": _bfgs, "lbfgs": _lbfgs}
 
 
 @program
-def _refine(method: str, problem: _Angles, angle: Array, most_steps: Array) -> tuple[Array, Array]:
+def _refine(method: str, problem: Angles, angle: Array, most_steps: Array) -> tuple[Array, Array]:
     angle, cost = QUASI_NEWTON[method](angle, problem, most_steps)
     return problem.unit(angle), cost
 
 
-def quasi_newton(
-    objective: Objective,
-    method: str,
-    start: Float[np.ndarray, " searched"],
-    moving: np.ndarray,
-    most_steps: int,
+def quasi_newton(method: str, most_steps: int) -> Any:
+    return lambda problem, angle: _refine(method, problem, angle, np.asarray(most_steps))
+
+
+def in_angles(
+    refine: Any, objective: Objective, start: Float[np.ndarray, " searched"], moving: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Move the `moving` coordinates downhill from `start`. Gives the end and its cost."""
     angle = np.arcsin(np.sqrt(np.clip(start, _OFF_FACE, 1 - _OFF_FACE)))
-    unit, cost = _refine(method, _Angles(objective, start, moving), angle, np.asarray(most_steps))  # type: ignore
+    unit, cost = refine(Angles(objective, start, moving), angle)  # type: ignore
     unit = np.asarray(unit)
     unit = np.where(moving & (np.abs(unit - np.round(unit)) < _OFF_FACE), np.round(unit), unit)
     return unit, float(cost) if np.isfinite(cost) else np.inf

@@ -2,16 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from rtdjax.data.signals import lag_one_of, whiteness
 from rtdjax.errors import check_choice, check_whole
 from rtdjax.problems.problem import FLAT_COST, Look, Problem
-from rtdjax.problems.space import Space
+from rtdjax.problems.space import Space, Unknown
 from rtdjax.search.descent import PERFECT, descend
 from rtdjax.search.evolution import MEMBERS, draws_for, search_islands
 from rtdjax.search.genetic import Genetic, genetic_search
+from rtdjax.search.multistart import multistart
 from rtdjax.search.polish import METHODS, Candidate, Optimum, Polisher, lower
 from rtdjax.simulation.stages import ISLANDS
 
@@ -22,9 +24,13 @@ Progress = Callable[[float, str], None]
 GENERATIONS_PER_PARAMETER = 2
 # Ends closer than this along every axis of the unit cube lie in one valley.
 SAME_VALLEY = 0.03
-_MOST_ROUNDS = 10
+_MOST_ROUNDS, _MOST_POPULATION = 10, 10**6
+# A misfit this small is what is left of a solver's tolerance.
+_SOLVER_ERROR = 1e-10 * FLAT_COST
 # Differences in cost below this may be the screen's own error.
 _ROUGHNESS = 1e-4 * FLAT_COST
+# Guesses for a parameter that may have either sign go down to this share of its range.
+_SMALLEST_SHARE = 1e-4
 # In standard deviations of the lag-one correlation. Residuals below the first are taken for noise, and
 # below the second if a further round would be dear. Below the third they get just one more round.
 WHITE, _WHITE_WHEN_DEAR, _NEARLY_WHITE = 2.0, 2.6, 4.0
@@ -56,14 +62,18 @@ _BRIEF = dataclasses.replace(_FIRST, look=Look.COARSE)
 class Settings:
     seed: int = 0
     search: str | Genetic = "de"
-    refine: str = METHODS[0]
+    refine: Any = METHODS[0]
     max_steps: int = 200
     effort: int = 1
+    population: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.search, Genetic):
             check_choice("search", self.search, SEARCHES)
-        check_choice("refinement", self.refine, METHODS)
+        if isinstance(self.refine, str):
+            check_choice("refinement", self.refine, METHODS)
+        if self.population is not None:
+            check_whole("population", self.population, 1, _MOST_POPULATION)
         for name, least in (("seed", 0), ("max_steps", 1), ("effort", 1)):
             check_whole(name, getattr(self, name), least)
 
@@ -86,14 +96,25 @@ def search(
         return polisher.polish(found[0]) if np.isfinite(found[0].cost) else None
 
     optimum, fruitless, work = None, 0, _FIRST
+    if problem.is_solved and settings.search == "de" and settings.population is None:
+        starts = first_population(problem, polisher.objective.space, problem.guesses, rng, ISLANDS // 2)
+        ends, is_agreed = multistart(polisher, starts.reshape(-1, len(polisher.free)))
+        found += [
+            polisher.attempt(one.unit, steps=_FIRST.exact_steps) for one in _finalists(polisher, ends, _FIRST)
+        ]
+        if found and np.isfinite(lower(*found).cost):
+            optimum = polisher.polish(lower(*found))
+            is_plain = is_agreed and _whiteness_left(problem, optimum) < _NEARLY_WHITE
+            if settings.effort == 1 and (briefly or is_plain):
+                return _among(optimum, found)
     if problem.is_long:
         work = dataclasses.replace(work, finalists=1)
     for number in range(_MOST_ROUNDS * settings.effort):
         tell(1 - 0.5**number, f"searching, round {number + 1}")
         if settings.search == "de":
-            starts = _deepest_valleys(polisher, work, rng, briefly)
+            starts = _deepest_valleys(polisher, work, rng, briefly, settings.population)
         else:
-            starts = [_genetic_start(polisher, work, settings.search, rng)]
+            starts = [_genetic_start(polisher, work, settings, rng)]
         if optimum is not None:
             starts += _at_missing_front(polisher, optimum)
         tell(1 - 0.75 * 0.5**number, f"refining, round {number + 1}")
@@ -109,13 +130,19 @@ def search(
         pattern = _pattern_left(problem, optimum)
         is_noise = pattern < (WHITE if len(problem.rows) < _DEAR_READINGS else _WHITE_WHEN_DEAR)
         patience = np.clip(polisher.free.sum() - 2, 1, 3)
-        if briefly:
+        if problem.is_solved:
+            work, patience = _BRIEF, 1
+        elif briefly:
             work, patience = _BRIEF, int(not _is_simple(problem) or settings.effort > 1)
         elif pattern < _NEARLY_WHITE:  # a finer look costs a compilation, and next to nothing is left
             work, patience = _LATER, 1
         if (is_noise and number + 1 >= settings.effort) or fruitless >= settings.effort * patience:
             break
-    return optimum and optimum._replace(others=tuple(sorted(found, key=lambda candidate: candidate.cost)))
+    return optimum and _among(optimum, found)
+
+
+def _among(optimum: Optimum, found: list[Candidate]) -> Optimum:
+    return optimum._replace(others=tuple(sorted(found, key=lambda candidate: candidate.cost)))
 
 
 def first_population(
@@ -135,6 +162,9 @@ def first_population(
     values, names = np.full((*records, size, len(searched)), np.nan), [u.name for u in searched]
     for column, name in enumerate(names):
         values[..., :guessed, column] = plausible.get(name, np.nan)
+    for column, u in enumerate(searched):
+        if u.declaration.domain == "real" and u.knee == np.inf and not u.is_fixed:
+            values[..., :guessed, column] = _of_any_size(u, rng, guessed)
     for pair in problem.order:
         columns = [names.index(name) for name in pair]
         both = values[..., columns]
@@ -147,13 +177,25 @@ def first_population(
     return unit.reshape(*records, islands, MEMBERS, len(names))
 
 
+def _of_any_size(u: Unknown, rng: np.random.Generator, count: int) -> np.ndarray:
+    """A wide range around zero seldom means that a large value is likelier. NaN for one outside the range."""
+    signs = np.sign(np.where(rng.random(count) < 0.5, u.hint, np.nan))
+    signs = np.where(np.isnan(signs), np.sign(rng.uniform(u.low, u.high, count)), signs)
+    drawn = signs * max(-u.low, u.high) * _SMALLEST_SHARE ** rng.random(count)
+    return np.where((u.low < drawn) & (drawn < u.high), drawn, np.nan)
+
+
 def _deepest_valleys(
-    polisher: Polisher, work: _Round, rng: np.random.Generator, briefly: bool
+    polisher: Polisher, work: _Round, rng: np.random.Generator, briefly: bool, size: int | None
 ) -> list[np.ndarray]:
     problem, count = polisher.problem, len(polisher.free)
     rough, found = problem.objective(problem.rough(work.look)), list[Candidate]()
     islands = ISLANDS if rough.stage.is_apart else islands_for(problem)
-    for _ in range(1 if _is_simple(problem) and islands == ISLANDS else work.populations):
+    populations = 1 if _is_simple(problem) and islands == ISLANDS else work.populations
+    if size is not None:
+        # Whole islands, and beyond the usual number whole populations, which need no program of their own.
+        islands, populations = min(-(-size // MEMBERS), ISLANDS), -(-size // (MEMBERS * ISLANDS))
+    for _ in range(populations):
         population = first_population(problem, rough.space, problem.guesses, rng, islands)
         # Evolution costs a program for each model, and a brief search needs it only to tell fronts apart.
         if briefly and problem.fronts.moving.sum() < 2:
@@ -162,7 +204,11 @@ def _deepest_valleys(
             draws = draws_for(islands, count, GENERATIONS_PER_PARAMETER * count, rng)
             ends = search_islands(rough, population, draws, np.nan, work.rough_steps, polisher.free)
         found += map(Candidate, ends.unit, ends.cost)
-    found.sort(key=lambda candidate: candidate.cost)
+    return [candidate.unit for candidate in _finalists(polisher, found, work)]
+
+
+def _finalists(polisher: Polisher, found: list[Candidate], work: _Round) -> list[Candidate]:
+    found = sorted(found, key=lambda candidate: candidate.cost)
     chosen: list[Candidate] = []
     for candidate in found:
         is_known = any(
@@ -172,7 +218,7 @@ def _deepest_valleys(
         )
         if not is_known and candidate.cost < work.cost_ratio * found[0].cost + _ROUGHNESS:
             chosen.append(candidate)
-    return [candidate.unit for candidate in chosen[: work.finalists]]
+    return chosen[: work.finalists]
 
 
 def _one_from_each(population: np.ndarray) -> np.ndarray:
@@ -189,13 +235,15 @@ def _at_missing_front(polisher: Polisher, optimum: Optimum) -> list[np.ndarray]:
 
 
 def _genetic_start(
-    polisher: Polisher, work: _Round, chosen: str | Genetic, rng: np.random.Generator
+    polisher: Polisher, work: _Round, settings: Settings, rng: np.random.Generator
 ) -> np.ndarray:
     problem = polisher.problem
     is_delay = np.array([u.declaration.domain == "delay" for u in problem.searched])
     objective = problem.objective(problem.rough(work.look), in_stages=False)
-    settings = chosen if isinstance(chosen, Genetic) else Genetic()
-    return genetic_search(objective, is_delay, polisher.free, settings, rng)
+    chosen = settings.search if isinstance(settings.search, Genetic) else Genetic()
+    if settings.population is not None:
+        chosen = dataclasses.replace(chosen, population=settings.population)
+    return genetic_search(objective, is_delay, polisher.free, chosen, rng)
 
 
 def _is_simple(problem: Problem) -> bool:
@@ -213,11 +261,17 @@ def _pattern_left(problem: Problem, optimum: Optimum) -> float:
     """How far the residuals are from white noise, as `whiteness` has it; infinite if that cannot be told."""
     if optimum.best.cost < PERFECT:
         return 0.0
-    residuals = optimum.curvature.residuals[problem.rows]
-    if not optimum.converged or len(residuals) < (
-        ENOUGH_READINGS if _is_simple(problem) else _ENOUGH_FOR_ANY
-    ):
+    if len(problem.rows) < (ENOUGH_READINGS if _is_simple(problem) else _ENOUGH_FOR_ANY):
         return np.inf
+    return _whiteness_left(problem, optimum)
+
+
+def _whiteness_left(problem: Problem, optimum: Optimum) -> float:
+    residuals = optimum.curvature.residuals[problem.rows]
+    if not optimum.converged:
+        return np.inf
+    if optimum.best.cost < _SOLVER_ERROR and problem.is_solved:
+        return 0.0
     kurtosis = np.mean((residuals**2 / np.mean(residuals**2)) ** 2)
     pattern = float(whiteness(len(residuals), lag_one_of(residuals), kurtosis))
     if pattern < _NEARLY_WHITE and problem.lag_of_echo(optimum.curvature.residuals) is not None:

@@ -5,14 +5,14 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, Float
 
-from rtdjax.errors import InputError, check_choice
+from rtdjax.errors import InputError, check_choice, check_positive
 from rtdjax.models.base import Model, kernel
 from rtdjax.numerics.arrays import is_traced
 from rtdjax.numerics.superposition import Superposition
-from rtdjax.simulation.state_space import Sizes, sizes_needed
+from rtdjax.numerics.user_code import jitted
+from rtdjax.simulation.state_space import Sizes, has_stiff_elements, sizes_needed, sizes_within
 
 ENGINES = ("auto", "diffrax")
 
@@ -23,7 +23,7 @@ class Diffrax:
 
     `solver` and `max_steps` apply to ODE models: "auto", "stiff", "nonstiff" or a Diffrax solver.
     So does `adjoint`: "forward" suits a few parameters and gives Hessians; "reverse" suits many,
-    as in a neural network.
+    as in a neural network. With a `step`, the solver keeps to that length, whatever its error.
     """
 
     tolerance: float = 1e-9
@@ -31,11 +31,13 @@ class Diffrax:
     max_steps: int = 100_000
     adjoint: str = "forward"
     sizes: Sizes | None = None
+    step: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.solver, str):
             check_choice("solver", self.solver, ("auto", "stiff", "nonstiff"))
         check_choice("adjoint", self.adjoint, ("forward", "reverse"))
+        check_positive(step=self.step)
         if not 1e-14 <= self.tolerance < 1:
             raise InputError(f"The tolerance must be between 1e-14 and 1, not {self.tolerance}.")
 
@@ -51,6 +53,13 @@ class Diffrax:
         return dataclasses.replace(self, sizes=Sizes(**{k: math.ceil(v * margin) for k, v in needed.items()}))
 
 
+def suited(engine: Diffrax, model: Any) -> Diffrax:
+    """For a model with an ODE. Tanks and dispersion beside it need enough equations, and those are stiff."""
+    if engine.solver == "auto" and has_stiff_elements(model):
+        engine = dataclasses.replace(engine, solver="stiff")
+    return engine if engine.sizes else dataclasses.replace(engine, sizes=sizes_within(model))
+
+
 def as_engine(engine: str | Diffrax) -> Diffrax | None:
     """None stands for transfer functions."""
     if isinstance(engine, Diffrax):
@@ -59,7 +68,7 @@ def as_engine(engine: str | Diffrax) -> Diffrax | None:
     return Diffrax() if engine == "diffrax" else None
 
 
-@eqx.filter_jit
+@jitted
 def outlet(model: Model, plan: Superposition, engine: Diffrax | None) -> Float[Array, " samples"]:
     if engine is None:
         return plan(functools.partial(kernel, model))

@@ -16,7 +16,8 @@ from rtdjax.models.equations import ODE
 from rtdjax.models.networks import Series
 from rtdjax.models.parameters import parameter
 from rtdjax.simulation.engines import Diffrax
-from rtdjax.simulation.schedule import Schedule
+from rtdjax.simulation.ode.method import method_of
+from rtdjax.simulation.ode.schedule import Schedule
 
 
 class PipeAndTank(ODE):
@@ -50,8 +51,9 @@ class Balance(eqx.Module):
 
     schedule: Schedule
     engine: Diffrax = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
 
     def __call__(self, model: Model) -> Float[Array, " samples"]:
-        from rtdjax.simulation.ode_solve import solve
+        from rtdjax.simulation.ode.solve import solve
 
-        return solve(pipe_and_tank(model), self.schedule, self.engine).outputs[:, 0]
+        return solve(pipe_and_tank(model), self.schedule, method_of(self.engine)).outputs[: self.rows, 0]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from rtdjax.models.base import Model, forward_kernel, has_few_paths, paths_of
 from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.networks import Parallel
-from rtdjax.models.parameters import slots, values_of
+from rtdjax.models.parameters import scalar_slots, scalars_of
 from rtdjax.models.paths import closed_form, lag_behind
 from rtdjax.numerics.arrays import STATIC, AnyArray, as_float, light_module
 from rtdjax.numerics.inversion import Marks, nodes_for, read_table, tabulate
@@ -60,6 +60,7 @@ class ModelNetwork(Network):
     has_few_paths: bool = dataclasses.field(metadata=STATIC)
     # The model's leaves that are not parameters, with None in the places of those that are.
     others: tuple[Any, ...]
+    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata=STATIC)
     # For each parameter, its place among the values; -1 for one that is zero.
     places: np.ndarray
 
@@ -69,7 +70,12 @@ class ModelNetwork(Network):
 
     def model(self, values: Vector) -> Model:
         supply = iter(jnp.append(values, 0.0)[self.places])
-        leaves = [next(supply) if leaf is None else leaf for leaf in self.others]
+
+        def drawn(shape: tuple[int, ...]) -> Array:
+            return jnp.stack([drawn(shape[1:]) for _ in range(shape[0])]) if shape else next(supply)
+
+        pairs = zip(self.others, self.shapes, strict=True)
+        leaves = [drawn(shape) if leaf is None else leaf for leaf, shape in pairs]
         return jax.tree.unflatten(self.structure, leaves)
 
     def transfer_function(self, values: Vector, s: Array) -> Array:
@@ -103,21 +109,23 @@ class ModelNetwork(Network):
 
 def network_of(model: Model, shared: bool = True) -> ModelNetwork:
     """If `shared`, stirred tanks get a dead time of zero, and so need no programs of their own."""
-    places = np.arange(len(slots(model)))
+    places = np.arange(len(scalar_slots(model)))
     if shared and all(
         type(part) in (Tank, Tanks) for part in (model.branches if isinstance(model, Parallel) else [model])
     ):
         model, places = Delay(as_float(0.0)) >> model, np.append(-1, places)
     leaves, structure = jax.tree.flatten(model)
-    own = {slot.leaf for slot in slots(model)}
+    own = {slot.leaf for slot in scalar_slots(model)}
     if structure not in _FEW_PATHS:
         _FEW_PATHS[structure] = has_few_paths(model)
     others = tuple(None if number in own else leaf for number, leaf in enumerate(leaves))
-    return ModelNetwork(structure, _FEW_PATHS[structure], others, places)
+    return ModelNetwork(
+        structure, _FEW_PATHS[structure], others, tuple(getattr(leaf, "shape", ()) for leaf in leaves), places
+    )
 
 
 def vector_of(model: Model) -> np.ndarray:
-    return np.array([np.asarray(value) for value in values_of(model).values()], dtype=float)
+    return np.array([np.asarray(value) for value in scalars_of(model).values()], dtype=float)
 
 
 def linearised(function: Callable[[Vector], Any], values: Vector, size: int) -> tuple[Any, Any]:

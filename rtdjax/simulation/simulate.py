@@ -6,14 +6,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from rtdjax.errors import InputError
-from rtdjax.models.base import Model
-from rtdjax.models.equations import ODE
+from rtdjax.models.base import Model, inverted_well
+from rtdjax.models.equations import ODE, equations_in
 from rtdjax.models.expression import as_model
 from rtdjax.models.parameters import require_values
+from rtdjax.models.user_models import notice_code
 from rtdjax.numerics.arrays import array_module, is_traced
 from rtdjax.numerics.inlet import ideal_inlet, measured_inlet
 from rtdjax.numerics.superposition import superposition
 from rtdjax.simulation.engines import Diffrax, as_engine, outlet
+from rtdjax.simulation.ode.simulation import simulate_ode
 
 
 def simulate(
@@ -25,23 +27,28 @@ def simulate(
     inlet_time: ArrayLike | None = None,
     input: str | None = None,
     duration: ArrayLike | None = None,
+    start: float | None = None,
     engine: str | Diffrax = "auto",
 ) -> Float[Array, "..."]:
     """The outlet at `time`. Works under jit, vmap, grad and hessian.
 
     Give a measured `inlet` (sampled at `inlet_time`, or else at `time`, and steady before), or an
     `input` at time zero: "pulse" (the default, optionally with a `duration`), "step" or "washout".
-    An `ODE` takes its inputs by name, as `Experiment` does, and gives a column for each output.
+    An `ODE` takes its inputs by name, as `Experiment` does, and gives a column for each output. It is in
+    its initial state at `start`, by default the first time of the outlet or an input.
     """
     model, chosen = model if isinstance(model, ODE) else as_model(model), as_engine(engine)
     require_values(model)
+    notice_code(model)
     times = array_module(time).asarray(time, dtype=float)
     if not is_traced(times) and not (times.size and np.all(np.isfinite(times))):
         raise InputError("The times to simulate at must be finite numbers, at least one.")
-    if isinstance(model, ODE):
-        from rtdjax.simulation.ode_simulation import simulate_ode
-
-        return simulate_ode(model, times, inlet, hold, inlet_time, input, duration, chosen or Diffrax())
+    if isinstance(model, ODE) or equations_in(model):
+        return simulate_ode(
+            model, times, inlet, hold, inlet_time, input, duration, start, chosen or Diffrax()
+        )
+    if start is not None:
+        raise InputError("A flow model has no initial state, and so no start. Shift the times instead.")
     if inlet is None:
         signal = ideal_inlet(input or "pulse", duration)
     elif input is not None or duration is not None:
@@ -55,4 +62,6 @@ def simulate(
         raise InputError(
             "Diffrax could not solve this model. Loosen its tolerance, or use the default engine."
         )
+    if chosen is None:
+        result = inverted_well(model, result, times - signal.times.min())
     return result.reshape(times.shape)

@@ -16,6 +16,7 @@ from rtdjax.models.dispersion import AbstractDispersion
 from rtdjax.models.elements import Bypass, Delay, Tank, Tanks
 from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
 from rtdjax.models.parameters import keyword
+from rtdjax.numerics.arrays import is_traced
 from rtdjax.simulation.linear_system import (
     LinearSystem,
     closed_loop,
@@ -54,8 +55,31 @@ def sizes_needed(model: Model, horizon: Any) -> dict[str, Any]:
     return needed
 
 
-def _every_part(model: Model) -> Iterator[Model]:
+def sizes_within(model: Any) -> Sizes:
+    """For the elements of a network with an ODE, which has true pipes. Unknown values get the default."""
+    tanks, degrees = [], []
+    for part in _every_part(model):
+        if isinstance(part, Tanks):
+            tanks.append(Sizes.tanks if _is_unknown(part.n) else math.ceil(float(part.n) - 1.01))
+        elif isinstance(part, AbstractDispersion):
+            degrees.append(
+                Sizes.degree if _is_unknown(part.peclet) else math.ceil(degree_needed(float(part.peclet)))
+            )
+    return Sizes(max([0, *tanks]), max([0, *degrees]), 0)
+
+
+def _is_unknown(value: Any) -> bool:
+    return is_traced(value) or bool(np.isnan(value))
+
+
+def has_stiff_elements(model: Any) -> bool:
+    return any(isinstance(part, Tanks | AbstractDispersion) for part in _every_part(model))
+
+
+def _every_part(model: Any) -> Iterator[Any]:
     yield model
+    if not isinstance(model, Model):
+        return
     for part in (model.network(),) if isinstance(model, Assembly) else parts_of(model):
         yield from _every_part(part)
 

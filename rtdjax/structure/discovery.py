@@ -21,6 +21,7 @@ from rtdjax.models.base import Element
 from rtdjax.models.compartments import compartment_table
 from rtdjax.models.elements import Bypass
 from rtdjax.models.expression import as_model
+from rtdjax.models.user_models import notice_code
 from rtdjax.problems.constraints import Bounds
 from rtdjax.problems.tracer_problem import TracerProblem, tracer_problem
 from rtdjax.search.rounds import Progress
@@ -183,6 +184,7 @@ def _element_set(elements: Sequence[Any]) -> ElementSet:
     singles = [one for one in given if isinstance(one, Element)]
     if len(singles) < len(given) or not any(one.parameters for one in singles):
         raise InputError(f"Networks are built from single elements, such as {', '.join(ELEMENTS)}.")
+    notice_code(singles)
     for one in singles:
         if not one.parameters and str(one) != "bypass":
             raise InputError(f"{one} has no parameter. Declare at least one.")

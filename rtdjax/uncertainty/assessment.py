@@ -211,8 +211,8 @@ def _with_gaps(problem: Problem, local: Curvature, errors: Errors, gaps: dict[in
             -np.linalg.lstsq(columns, local.jacobian[:, index], rcond=1e-9)[0] * plain.scales[others]
         )
         added = added + np.outer(direction, direction) * gap**2 / 12
-    widened = [covariance.plus(added) for covariance in errors[:3]]
-    return errors._replace(reported=widened[0], hessian=widened[1], gauss_newton=widened[2])
+    widened = [covariance.plus(added) for covariance in errors[:4]]
+    return errors._replace(reported=widened[0], white=widened[1], gauss_newton=widened[2], exact=widened[3])
 
 
 def _idle(

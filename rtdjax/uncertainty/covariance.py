@@ -17,6 +17,8 @@ from rtdjax.uncertainty.noise_estimation import NoiseEstimator, Residuals
 NOISE_MODELS = ("auto", "white")
 # Crossing a parameter's whole range must move the curve by this share of its spread to count.
 _SEEN = 2e-7
+# A change of this share of the spread is plain to see.
+_PLAIN = 1e-2
 # The exact Hessian is used where it is within this share of Gauss-Newton's in every direction.
 _TRUSTED = 0.75
 # Residuals with less than this share of the spread are rounding, and have no noise to model.
@@ -24,11 +26,16 @@ _ROUNDING = 1e-14
 
 
 class Errors(NamedTuple):
-    """The covariance that is reported, the two textbook ones, and the noise behind them."""
+    """The covariance that is reported, those for white noise, and the noise behind them.
+
+    `exact` is from the Hessian, and NaN where that has no inverse. `white` is the same where that can be
+    trusted, and else Gauss-Newton's.
+    """
 
     reported: Covariance
-    hessian: Covariance
+    white: Covariance
     gauss_newton: Covariance
+    exact: Covariance
     noise: tuple[Noise, ...]
     log_likelihood: float
     # How many readings carry the information of one independent reading.
@@ -42,8 +49,12 @@ def natural_scales(problem: Problem, local: Curvature) -> np.ndarray:
         if u.is_linear:
             size = np.linalg.norm(column)
             scales.append(np.sqrt(problem.spread) / size if size > 1e-200 else 1.0)
-        else:
-            scales.append(min(u.high - u.low, 10 * (value - u.low + u.knee)))
+            continue
+        scale = 10 * (value - u.low + u.knee)
+        if u.declaration.domain not in ("time", "delay"):
+            # Near a tiny lower bound, a change that the data would show is many times the value.
+            scale = max(scale, _PLAIN * np.sqrt(problem.spread) / (np.linalg.norm(column) + 1e-200))
+        scales.append(min(u.high - u.low, scale))
     return np.array(scales)
 
 
@@ -86,34 +97,47 @@ def estimate_errors(
     )
     # Off a smooth, inner optimum the exact Hessian says nothing about the scatter.
     exact = np.where(np.isfinite(exact).all(axis=(1, 2), keepdims=True), exact, 0)
-    trusted = np.all(np.abs(np.linalg.eigvalsh(exact) - 1) < _TRUSTED, axis=1) & (not on_bound)
+    bends = np.linalg.eigvalsh(exact)
+    trusted, is_bowl = (
+        np.all(np.abs(bends - 1) < _TRUSTED, axis=1) & (not on_bound),
+        np.all(bends > 1e-9, axis=1),
+    )
+    inverses = to_physical @ np.linalg.inv(np.where(is_bowl[:, None, None], exact, identity)) @ from_physical
+    inverses[~is_bowl] = np.nan
     sandwich = to_physical @ np.linalg.inv(np.where(trusted[:, None, None], exact, identity))
 
     counts = np.array([sum(one.information for one in problem.series) for problem in problems])
     freedoms = np.maximum(counts - rank, 1)
-    variances = np.array([local.residuals @ local.residuals for local in optima]) / freedoms
+    rows = len(problems[0].misfit.readings)
+    variances = np.array([local.residuals[:rows] @ local.residuals[:rows] for local in optima]) / freedoms
     wanted = variances * counts > _ROUNDING * spreads if detect_noise else None
     each = [
         _series_noise(number, pairs, bases[..., :rank], variances, wanted)
         for number in range(len(problems[0].series))
     ]
     scatters, names, found = sum(one.scatters for one in each), tuple(unknowns[i].name for i in free), []
+    of_priors = bases[:, rows:, :rank]
+    scatters = scatters + variances[:, None, None] * (of_priors.swapaxes(1, 2) @ of_priors)
     inflations = np.median(np.einsum("rii->ri", scatters), axis=1) if rank else variances
     inflations = np.maximum(inflations / (variances + 1e-300), 1)
-    textbook = variances[:, None, None] * np.stack([sandwich @ from_physical, to_physical @ from_physical])
+    textbook = variances[:, None, None] * np.stack(
+        [sandwich @ from_physical, to_physical @ from_physical, inverses]
+    )
     for row, (outer, scatter) in enumerate(zip(sandwich, scatters, strict=True)):  # type: ignore
         changes = np.concatenate([one.changes[row] for one in each])
         sides = outer @ (scatter + changes) @ outer.T
-        hessian, gauss_newton = (
+        white, gauss_newton, by_hessian = (
             Covariance(names, own, scales[row], unseen[row], int(freedoms[row]), sides[:0])
             for own in textbook[:, row]
         )
-        reported = hessian
+        reported = white
         if len(changes) or (detect_noise and len(each) > 1):
-            reported = dataclasses.replace(hessian, matrix=outer @ scatter @ outer.T, sides=sides)
+            reported = dataclasses.replace(white, matrix=outer @ scatter @ outer.T, sides=sides)
         noises, likelihood = tuple(one.noises[row] for one in each), sum(one.likelihoods[row] for one in each)
         found.append(
-            Errors(reported, hessian, gauss_newton, noises, float(likelihood), float(inflations[row]))
+            Errors(
+                reported, white, gauss_newton, by_hessian, noises, float(likelihood), float(inflations[row])
+            )
         )
     return found
 

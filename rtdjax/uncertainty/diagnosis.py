@@ -16,6 +16,8 @@ from rtdjax.uncertainty.noise_estimation import FEWEST_READINGS
 _WEAK_SIZE, _WEAK_RANGE = 0.5, 0.2
 # Two estimates that correlate more than this are known mainly in combination.
 _LOCKED = 0.98
+# A value below this share of its error is as good as zero.
+_AS_ZERO = 0.1
 # Residuals below this share of the signal's range are too small to have a pattern that matters.
 _SLIGHT = 1e-3
 # A pattern with this share of the variation is worth a warning by itself.
@@ -62,7 +64,7 @@ def parameter_sentences(problem: Problem, assessment: Assessment) -> list[str]:
     idle = {name for names in findings.idle.values() for name in names}
     for name, side in findings.on_bound.items():
         if name not in idle:
-            said.append(_bound_sentence(unknowns[name], estimates[name].value, side))
+            said.append(_bound_sentence(unknowns[name], estimates[name], side))
     for name, others in findings.idle.items():
         if name not in findings.on_bound:
             said.append(
@@ -141,7 +143,8 @@ def looks_like_misfit(problem: Problem, assessment: Assessment) -> bool:
     return bool(is_uneven) or _is_systematic(series, errors.noise[0], residuals)
 
 
-def _bound_sentence(u: Unknown, value: float, side: str) -> str:
+def _bound_sentence(u: Unknown, estimate: Estimate, side: str) -> str:
+    value, stderr = estimate[:2]
     if side not in ("lower", "upper"):
         return (
             f"{u.name} is at its bound: it has run into {side} at {value:.4g}. A simpler model may fit as "
@@ -149,6 +152,15 @@ def _bound_sentence(u: Unknown, value: float, side: str) -> str:
         )
     if value in u.declaration.limits:
         return f"{u.name} is at its {side} bound of {value:.4g}. A simpler model without it fits as well."
+    if (
+        side == "lower"
+        and u.declaration.domain in ("positive", "rate")
+        and value < _AS_ZERO * stderr < np.inf
+    ):
+        return (
+            f"{u.name} is at its lower bound of {value:.4g}, and cannot be told from zero. A simpler model "
+            "without it fits as well."
+        )
     return (
         f"{u.name} is at its {side} bound of {value:.4g}, and the best value may lie beyond. "
         f"Widen it (--bound {u.name}=LOW:HIGH), or try another model."
@@ -176,6 +188,11 @@ def _combination_sentence(changes: dict[str, float]) -> str:
 def _weakly_determined(problem: Problem, assessment: Assessment) -> list[str]:
     def is_weak(u: Unknown, estimate: Estimate) -> bool:
         if u.is_fixed or estimate.stderr == np.inf or u.name in assessment.findings.rival:
+            return False
+        if (
+            u.declaration.domain in ("positive", "rate")
+            and assessment.findings.on_bound.get(u.name) == "lower"
+        ):
             return False
         if u.declaration.is_scale:
             return estimate.stderr > _WEAK_SIZE * estimate.value

@@ -10,6 +10,7 @@ from rtdjax.problems.tracer_problem import TracerProblem
 from rtdjax.simulation.network import network_of
 from rtdjax.simulation.stages import kernel_with_slopes
 from rtdjax.uncertainty.covariance import Errors
+from rtdjax.uncertainty.trained_errors import with_weights_free
 
 # The inlet's noise is followed on an even grid of no more cells than this.
 _MOST_CELLS = 2**14
@@ -19,7 +20,7 @@ _CLEARLY_MORE = 2
 
 def with_outside_errors(problem: Problem, local: Curvature, errors: Errors, detect_noise: bool) -> Errors:
     if not isinstance(problem, TracerProblem):
-        return errors
+        return with_weights_free(problem, local, errors)
     is_measured = detect_noise and problem.test.input == "measured"
     noise, count = opening_noise(problem.data.inlet_samples()[1]) if is_measured else (0.0, 0)
     if not (noise or problem.held_error):
@@ -29,14 +30,16 @@ def with_outside_errors(problem: Problem, local: Curvature, errors: Errors, dete
         np.nan_to_num(local.jacobian[problem.rows][:, free]) * problem.misfit.root_weights[problem.rows, None]
     )
     # How each estimate moves with each reading.
-    influence = plain.matrix @ columns.T * plain.freedom / (local.residuals @ local.residuals + 1e-300)
+    influence = (
+        plain.matrix @ columns.T * plain.freedom / (np.sum(local.residuals[problem.rows] ** 2) + 1e-300)
+    )
     reported = errors.reported
     if noise:
         through = _through_inlet(problem, local, influence, count) * noise**2
         # The noise model sees a part of the same waves, far less surely. So it counts only if it sees more.
         inflation = 1 + np.median(np.diag(through) / (np.diag(plain.matrix) + 1e-300))
         if errors.inflation < _CLEARLY_MORE * inflation:
-            reported = errors.hessian.plus(through)
+            reported = errors.white.plus(through)
     held = np.outer(influence[:, 0], influence[:, 0]) * (problem.held_error or 0.0) ** 2
     return errors._replace(reported=reported.plus(held))
 

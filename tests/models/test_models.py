@@ -106,7 +106,7 @@ def test_a_transfer_function_that_would_be_misread_is_refused():
 @pytest.mark.parametrize(
     ("expression", "message"),
     [
-        ("tnk", "Did you mean 'tank'.*Valid: bypass, chest"),
+        ("tnk", "Did you mean 'tank'.*Valid: bypass, .*chest"),
         ("tank(n=2)", "Valid: tau"),
         ("tank(tau=-1)", "above zero"),
         ("recycle(tank, fraction=1)", "below 1"),

@@ -1,0 +1,110 @@
+"""Solving equations apart from the search, so that all its steps and tolerances share one program."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from rtdjax.numerics.arrays import STATIC, AnyArray, light_module
+from rtdjax.numerics.program import program, small_program
+from rtdjax.problems.objective import Values, Weighted
+from rtdjax.problems.space import Unknown
+from rtdjax.simulation.ode.method import in_mode
+from rtdjax.simulation.stages import Features, Stage
+
+
+@light_module
+class SolverStage(Stage):
+    """Its features are the outputs with the linear parameters at their `anchors`, and the slopes by those.
+
+    `order` leads from the searched and then the linear parameters to the `names`.
+    """
+
+    predictor: Callable[[Values], Array]
+    anchors: Any
+    names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    order: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+
+    def features(self, values: AnyArray) -> Features:
+        if not len(self.anchors):
+            points = np.asarray(values)[:, list(self.order)]
+            return (np.stack([_outputs(self.predictor, self.names, point) for point in points]),)
+        outputs, slopes = self._solved(values, self.anchors)
+        return outputs, *slopes[:, self.width :].swapaxes(0, 1)
+
+    def with_slopes(self, values: AnyArray) -> tuple[Features, Features]:
+        outputs, slopes = self._solved(values, self.anchors)
+        changes = self._by_linear(lambda linear: self._solved(values, linear)[1], slopes)
+        return (outputs, *slopes[:, self.width :].swapaxes(0, 1)), changes
+
+    def bends(self, values: AnyArray, direction: np.ndarray) -> Features:
+        def at(linear: np.ndarray) -> np.ndarray:
+            point, towards = np.append(values[0], linear), np.append(direction, 0 * linear)
+            found = _bends(self.predictor, self.names, *(own[list(self.order)] for own in (point, towards)))
+            return np.asarray(found)[None, np.argsort(self.order)]
+
+        return self._by_linear(at, at(self.anchors))
+
+    def _by_linear(self, function: Callable[[np.ndarray], np.ndarray], anchored: np.ndarray) -> Features:
+        """Something that is linear in those parameters, and its slopes by each: a difference is exact."""
+        strides = np.where(self.anchors == 0, 1.0, self.anchors)
+        moved = (function(self.anchors + row) for row in np.diag(strides))
+        changes = ((own - anchored) / stride for own, stride in zip(moved, strides, strict=True))
+        return tuple(own[:, : self.width] for own in (anchored, *changes))
+
+    def _solved(self, values: AnyArray, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points = np.hstack([values, np.tile(linear, (len(values), 1))])[:, list(self.order)]
+        outputs, slopes = solved_with_slopes(self.predictor, self.names, points)
+        return outputs, slopes[:, np.argsort(self.order)]
+
+
+class _Affine(eqx.Module):
+    anchors: Any
+
+    def __call__(self, features: Features, linear: Array) -> Array:
+        outputs, *slopes = features
+        return outputs + sum(
+            (a - b) * slope for a, b, slope in zip(linear, self.anchors, slopes, strict=True)
+        )
+
+
+def solver_stages(
+    misfit: Weighted, names: tuple[str, ...], in_order: list[Unknown]
+) -> tuple[Stage, Weighted]:
+    """The program takes the parameters as `names` has them, whichever turn out to be linear."""
+    anchors, places = np.array([u.anchor for u in in_order if u.is_linear]), [u.name for u in in_order]
+    order, predictor = tuple(map(places.index, names)), in_mode(misfit.predictor, "forward")
+    stage = SolverStage(len(names) - len(anchors), predictor, anchors, names, order, is_apart=True)
+    return stage, Weighted(_Affine(anchors), misfit.readings, misfit.root_weights)
+
+
+def solved_with_slopes(
+    predictor: Any, names: tuple[str, ...], points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    outputs, slopes = zip(*(_slopes(predictor, names, point) for point in points), strict=True)
+    return np.stack(outputs), np.stack(slopes)
+
+
+@program
+def _outputs(predictor: Any, names: tuple[str, ...], point: Array) -> Array:
+    return predictor(dict(zip(names, point, strict=True)))
+
+
+def _linearised(predictor: Any, names: tuple[str, ...], point: Array) -> tuple[Array, Array]:
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda own: _outputs(predictor, names, own), (point,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(names)))
+
+
+_slopes = program(_linearised)
+
+
+@small_program
+def _bends(predictor: Any, names: tuple[str, ...], point: Array, direction: Array) -> Array:
+    return jax.jvp(lambda own: _linearised(predictor, names, own)[1], (point,), (direction,))[1]

@@ -1,0 +1,49 @@
+"""The settings of a solve, in the form that compiled programs take."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from rtdjax.numerics.arrays import STATIC, light_module
+from rtdjax.simulation.engines import Diffrax
+from rtdjax.simulation.state_space import Sizes
+
+T = TypeVar("T")
+
+
+@light_module
+class Method:
+    """An engine whose numbers are arrays, so that another tolerance needs no new program."""
+
+    tolerance: Any
+    most_steps: Any
+    step: Any
+    solver: Any = dataclasses.field(metadata=STATIC)
+    # How it is differentiated: "forward", "reverse", or "either" way by the whole Jacobian.
+    mode: str = dataclasses.field(metadata=STATIC)
+    sizes: Sizes = dataclasses.field(metadata=STATIC)
+
+
+def method_of(engine: Diffrax) -> Method:
+    return Method(
+        np.float64(engine.tolerance),
+        np.float64(engine.max_steps),
+        None if engine.step is None else np.float64(engine.step),
+        "nonstiff" if engine.solver == "auto" else engine.solver,
+        "reverse" if engine.adjoint == "reverse" else "either",
+        engine.sizes or Sizes(),
+    )
+
+
+def with_methods(tree: T, change: Callable[[Method], Method]) -> T:
+    def is_method(node: Any) -> bool:
+        return isinstance(node, Method)
+
+    return jax.tree.map(lambda node: change(node) if is_method(node) else node, tree, is_leaf=is_method)
+
+
+def in_mode(tree: T, mode: str) -> T:
+    return with_methods(tree, lambda method: dataclasses.replace(method, mode=mode))

@@ -1,0 +1,105 @@
+"""A user's equations in the form that the solver takes, checked for the mistakes that JAX lets pass."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from rtdjax.errors import InputError, ModelWarning, check_choice
+from rtdjax.models.equations import ODE
+from rtdjax.models.indices import check_indices
+from rtdjax.numerics.dependence import compares
+from rtdjax.simulation.ode.steady_state import steady_state
+
+
+class Pipe(NamedTuple):
+    """A dead time inside a network. `smoothing` is how many derivatives smoother a change gets with each
+    time round its loop; None if it is in no loop.
+    """
+
+    delay: Any
+    smoothing: float | None
+
+
+class System(NamedTuple):
+    """`rates` and `watched` take the time, the states, the inputs and what leaves each pipe.
+
+    The solver follows the watched signals between its steps. The last of them are what enters each pipe, and
+    `outputs` takes the others, after the time and before the inputs. `start` gives the first states and what
+    fills the pipes, for a time, the first inputs and the length of the record. A missing dead time is None.
+    """
+
+    rates: Callable[[Array, Array, Array, Array], Array]
+    watched: Callable[[Array, Array, Array, Array], Array] | None
+    outputs: Callable[[Array, Array, Array], Array]
+    start: Callable[[Array, Array, Array], tuple[Array, Array]]
+    input_delays: list[Any]
+    output_delays: list[Any]
+    switching_times: Array
+    pipes: tuple[Pipe, ...] = ()
+
+
+def plain_system(model: ODE) -> System:
+    """It watches its states."""
+    _check(model)
+
+    def rates(t: Array, x: Array, u: Array, _: Any = None) -> Array:
+        return as_vector(model.vector_field(t, x, u), model.states, "vector_field")
+
+    def outputs(t: Array, x: Array, u: Array) -> Array:
+        return as_vector(model.output(t, x, u), model.output_names, "output")
+
+    def start(t: Array, u: Array, span: Array) -> tuple[Array, Array]:
+        if (given := model.initial_state(u)) is not None:
+            return as_vector(given, model.states, "initial_state"), jnp.zeros(0)
+        guess = as_vector(model.steady_guess(u), model.states, "steady_guess")
+        return steady_state(lambda x: rates(t, x, u), guess, span), jnp.zeros(0)
+
+    return System(
+        rates,
+        None,
+        outputs,
+        start,
+        _delays("input", model.input_delays(), model.inputs),
+        _delays("output", model.output_delays(), model.output_names),
+        jnp.ravel(jnp.asarray(model.switching_times(), dtype=float)),
+    )
+
+
+def as_vector(values: Any, names: tuple[str, ...], method: str) -> Array:
+    vector = jnp.atleast_1d(jnp.asarray(values, dtype=float))
+    if vector.shape != (len(names),):
+        raise InputError(
+            f"{method} must return one number for each of {', '.join(names)}, but gave the shape "
+            f"{vector.shape}."
+        )
+    return vector
+
+
+def _delays(kind: str, given: Any, names: tuple[str, ...]) -> list[Any]:
+    for name in given:
+        check_choice(f"delayed {kind}", name, names)
+    return [given.get(name) for name in names]
+
+
+def _check(model: ODE) -> None:
+    kind = type(model)
+    t, x, u = np.zeros(()), np.zeros(len(model.states)), np.zeros(len(model.inputs))
+    for method in (kind.vector_field, kind.output):
+        check_indices(f"{kind.__name__}.{method.__name__}", method, model, t, x, u)
+    for method in (kind.initial_state, kind.steady_guess):
+        check_indices(f"{kind.__name__}.{method.__name__}", method, model, u)
+    arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+    if kind.switching_times is ODE.switching_times and compares(
+        lambda t, own, signals: eqx.combine(own, rest).vector_field(t, *signals), t, arrays, (x, u)
+    ):
+        warnings.warn(
+            f"The vector field of {kind.__name__} compares the time with a parameter. If it jumps there, the "
+            "derivative by that parameter is wrong. Return the time from a method switching_times(self).",
+            ModelWarning,
+            stacklevel=1,
+        )
