@@ -1,11 +1,16 @@
 """Running independent tasks here, or on a Dask cluster. A task's result depends on its arguments alone."""
 
 import contextlib
+import pickle
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from rtdjax.errors import InputError, shorten
 from rtdjax.numerics.devices import in_threads
+
+# In seconds: enough for a lost worker to be started again.
+_WAIT_FOR_WORKERS = 20.0
 
 
 @contextlib.contextmanager
@@ -34,24 +39,49 @@ def run_tasks(function: Callable[..., Any], tasks: Sequence[tuple], cluster: Any
         if client is None:
             yield from in_threads(function, tasks)
             return
-        import cloudpickle
+        from distributed import KilledWorker
+
+        from rtdjax.batches.packing import packed
 
         # Packed, or Dask would take the arguments apart in search of its own objects.
-        futures = [
-            client.submit(_unpack_and_run, cloudpickle.dumps((function, task)), pure=False) for task in tasks
-        ]
+        futures = [client.submit(_unpack_and_run, packed((function, task)), pure=False) for task in tasks]
         try:
             while futures:
-                yield futures[0].result()
+                yield _result(client, futures[0])
                 del futures[0]
+        except KilledWorker:
+            raise InputError(
+                "A task killed every worker that took it up, most likely for lack of memory or by a crash in "
+                "the model's own code. See the workers' logs, and try it without the cluster."
+            ) from None
         finally:
             client.cancel(futures)
 
 
+def _result(client: Any, future: Any) -> Any:
+    """Dask would wait for a worker for ever."""
+    alone_since = time.monotonic()
+    while True:
+        try:
+            return future.result(timeout=min(1.0, _WAIT_FOR_WORKERS))
+        except TimeoutError:
+            if future.status == "error":
+                raise
+        if client.nthreads():
+            alone_since = time.monotonic()
+        elif time.monotonic() - alone_since > _WAIT_FOR_WORKERS:
+            raise InputError(
+                f"The Dask scheduler has had no worker for {_WAIT_FOR_WORKERS:g} s. Start one with 'dask "
+                f"worker ADDRESS'; for workers in a queue, call client.wait_for_workers(1) first."
+            )
+
+
 def _unpack_and_run(packed: bytes) -> Any:
-    import cloudpickle
-
-    import rtdjax.numerics  # noqa: F401  (64-bit floats, before any array is unpacked)
-
-    function, task = cloudpickle.loads(packed)
+    try:
+        function, task = pickle.loads(packed)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"A worker cannot import {error.name}, which the model needs. Install it there, or send it with "
+            "client.upload_file."
+        ) from None
     return function(*task)

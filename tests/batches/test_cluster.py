@@ -1,11 +1,15 @@
 import os
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 import rtdjax
+from rtdjax.batches.cluster import run_tasks
 from tests.batches.test_batch import pulses
+from tests.records import TIME
 from tests.reference import oracle
 from tests.structure.test_structure import INLET, valve_record
 
@@ -39,3 +43,30 @@ def test_a_cluster_gives_the_same_results_also_when_a_worker_is_lost():
         record = valve_record(oracle.delayed_tank(INLET, 20.5, 40))
         there, here = (rtdjax.discover(record, size=2, keep=2, cluster=own) for own in (client, None))
         assert there.trade == here.trade and there.best.values == pytest.approx(here.best.values)
+
+        class OwnTank(rtdjax.Element):
+            tau: jax.Array = rtdjax.parameter("time")
+
+            def transfer_function(self, s):
+                return 1 / (1 + self.tau * s)
+
+        record = rtdjax.Record(TIME, np.exp(-TIME / 7), input="pulse")
+        for model in (OwnTank(), lambda t, tau=3.0: jnp.exp(-t / tau)):
+            assert rtdjax.fit_many(model, [record], cluster=client).values["tau"] == pytest.approx(
+                [7], rel=1e-5
+            )
+
+
+def test_no_worker_and_a_task_that_kills_them_get_a_message(monkeypatch):
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"allowed_failures": 0},
+    }
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster, set_as_default=False) as client:
+        with monkeypatch.context() as patch, pytest.raises(rtdjax.InputError, match="no worker"):
+            patch.setattr("rtdjax.batches.cluster._WAIT_FOR_WORKERS", 0.2)
+            rtdjax.fit_many("tanks", pulses(1), cluster=client)
+        cluster.scale(1)
+        with pytest.raises(rtdjax.InputError, match="killed every worker"):
+            list(run_tasks(os._exit, [(1,)], client))
