@@ -12,6 +12,7 @@ import numpy as np
 
 import rtdjax
 from experiments import peers
+from experiments.equations_benchmark import equations
 from experiments.processes import python, statement
 from experiments.study import MEASURED, Study, main, timed
 from tests.records import gamma_pulse, write_csv
@@ -335,7 +336,7 @@ def refiners(study: Study) -> None:
 def run(study: Study) -> None:
     """Accuracy, success rate, time and memory."""
     parts = (first_command, chests, command, dispersion, batch, memory, scaling, tracking, discovery)
-    for part in (*parts, evaluators, reading, refiners):
+    for part in (*parts, evaluators, reading, refiners, equations):
         if part.__name__ in study["parts"]:
             part(study)
 

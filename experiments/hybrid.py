@@ -6,19 +6,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
 from scipy.integrate import solve_ivp
 
 import rtdjax
-from experiments.study import Study, main, panels
+from experiments.study import Study, main, panels, timed
 
 
 class Cascade(rtdjax.ODE):
-    """The mixing is known from a tracer test; the rate is the concentration times a learned factor."""
+    """The rate is the concentration times a learned factor."""
 
-    factor: eqx.nn.MLP
-    tau: float = eqx.field(static=True)
+    factor: eqx.nn.MLP = rtdjax.trainable()
+    tau: Array = rtdjax.parameter("time")
     states = ("first", "second")
     inputs = ("feed",)
     outputs = ("second",)
@@ -38,7 +37,7 @@ def true_rate(concentration: Any) -> Any:
 
 
 def run(study: Study) -> None:
-    """Train a hybrid model with Optax, in reverse mode through Diffrax."""
+    """Train a hybrid model through `fit`, together with its residence time."""
     rng, tau = np.random.default_rng(study["seed"]), study["tau"]
     time, feed = np.arange(8.0 * len(study["feeds"])), np.repeat(study["feeds"], 8)
 
@@ -51,39 +50,24 @@ def run(study: Study) -> None:
     network = eqx.nn.MLP(
         "scalar", "scalar", 12, 1, jnp.tanh, jax.nn.softplus, key=jax.random.key(study["seed"])
     )
-    model, optimiser = Cascade(network, tau), optax.adam(optax.cosine_decay_schedule(0.05, study["steps"]))
-    engine = rtdjax.Diffrax(tolerance=1e-5, adjoint="reverse")
-
-    def loss(model: Cascade) -> Array:
-        return jnp.mean((rtdjax.simulate(model, time, feed, hold="zero", engine=engine) - outlet) ** 2)
-
-    @eqx.filter_jit
-    def train(model: Cascade, state: Any) -> tuple[Cascade, Any, Array]:
-        value, gradient = eqx.filter_value_and_grad(loss)(model)
-        change, state = optimiser.update(gradient, state)
-        return eqx.apply_updates(model, change), state, value
-
-    state, losses = optimiser.init(eqx.filter(model, eqx.is_array)), []
-    for _ in range(study["steps"]):
-        model, state, value = train(model, state)
-        losses.append(float(value))
+    record = rtdjax.Record(time, outlet, feed, hold="zero")
+    result, seconds = timed(rtdjax.fit, Cascade(network), record, max_steps=study["steps"])
+    model, found = result.model, result.parameters["tau"]
 
     seen = np.linspace(0.05, outlet.max(), 50)
     learned = np.asarray(jax.vmap(model.rate)(jnp.asarray(seen)))
     error = float(np.max(np.abs(learned - true_rate(seen))) / true_rate(seen[-1]))
-    study.table(
-        "hybrid",
-        [
-            {
-                "first RMSE": losses[0] ** 0.5,
-                "last RMSE": losses[-1] ** 0.5,
-                "largest error of the rate": error,
-            }
-        ],
-    )
+    row = {"RMSE": result.rmse, "noise": study["noise"], "converged": result.converged, "s": seconds}
+    row |= {
+        "tau": found.value,
+        "its error": found.stderr,
+        "true tau": tau,
+        "largest error of the rate": error,
+    }
+    study.table("hybrid", [row])
     figure, (left, right) = panels(1, 2)
-    left.semilogy(np.sqrt(losses))
-    left.set(xlabel="step", ylabel="RMSE")
+    left.plot(time, outlet, ".", time, result.predict())
+    left.set(xlabel="time", ylabel="outlet")
     right.plot(seen, true_rate(seen), "k--", seen, learned)
     right.set(xlabel="concentration", ylabel="rate")
     right.legend(["true", "learned"])

@@ -4,7 +4,7 @@ import importlib
 
 import pytest
 
-from experiments.study import Study
+from experiments.study import CERTIFIED, Study
 
 
 @pytest.fixture
@@ -24,7 +24,15 @@ def test_lecture(tables):
 
 
 def test_hybrid(tables):
-    assert tables("hybrid")["hybrid"][0]["largest error of the rate"] < 0.1
+    found = tables("hybrid")["hybrid"][0]
+    assert found["largest error of the rate"] < 0.1 and found["RMSE"] < 1.3 * found["noise"]
+
+
+@pytest.mark.skipif(not CERTIFIED.is_dir(), reason="the certified problems are not part of this repository")
+def test_certified(tables):
+    found = tables("certified")
+    assert all(row["digits, wide bounds"] >= 6 and row["digits, first start"] >= 6 for row in found["nist"])
+    assert [row["within 0.1 %"] for row in found["kinetics"]] == [1, 1]
 
 
 def test_coverage(tables):
