@@ -120,7 +120,8 @@ def _spaced_header(line: str, first_row: list[str], width: int) -> list[str]:
     return [""] * width
 
 
-def table_from_text(name: str, text: str, separator: str | None, decimal: str | None) -> Table:
+def table_from_text(name: str, text: str, stored: bytes, separator: str | None, decimal: str | None) -> Table:
+    """`stored` are the bytes that the text was decoded from."""
     head = re.match(rf"(?:[^\n]*\n){{0,{HEAD_ROWS}}}[^\n]*", text)
     assert head is not None
     lines = _join_quoted(head.group().split("\n"))
@@ -143,7 +144,15 @@ def table_from_text(name: str, text: str, separator: str | None, decimal: str | 
     if widths and widths[0] == narrowest - 1 and separator != SPACES:
         names = _shift_for_row_names(names, data)
 
-    body = text[sum(len(line) + 1 for line in head.group().split("\n")[: layout.first]) :]
+    begin = sum(len(line) + 1 for line in head.group().split("\n")[: layout.first])
+    # Each copy of a long file costs a third of what parsing it does.
+    is_as_stored = (
+        text.isascii()
+        and len(text) == len(stored)
+        and b"\r" not in stored
+        and stored.startswith(text[:99].encode())
+    )
+    body = stored[begin:] if is_as_stored else text[begin:].encode(errors="replace")
     plain_comma = (decimal or next(iter(marks), None)) == "," and "." not in marks and separator != ","
     has_dots = decimal == "," and not plain_comma
     frame = (
@@ -152,7 +161,7 @@ def table_from_text(name: str, text: str, separator: str | None, decimal: str | 
         else _quick(body, separator, width, plain_comma, has_dots)
     )
     if frame is None:
-        frame = _careful(name, body, separator, width, layout, notes)
+        frame = _careful(name, text[begin:], separator, width, layout, notes)
     if plain_comma and decimal is None:
         steps.append("Took the comma for the decimal mark (--decimal).")
     columns = [frame.iloc[:, column] for column in range(width)]
@@ -189,12 +198,13 @@ def _join_quoted(lines: list[str]) -> list[str]:
     return lines
 
 
-def _quick(body: str, separator: str, width: int, decimal_comma: bool, as_text: bool) -> pd.DataFrame | None:
+def _quick(
+    content: bytes, separator: str, width: int, decimal_comma: bool, as_text: bool
+) -> pd.DataFrame | None:
     """pandas' own reader, for a body whose every line is one row of at most `width` cells."""
-    if separator == SPACES and re.search(r"[^\d\s.,:/eE+-]", body):
+    if separator == SPACES and re.search(rb"[^\d\s.,:/eE+-]", content):
         return None
     spellings = {spelling for word in MISSING for spelling in (word, word.upper(), word.title())} | {"NaN"}
-    content = body.encode(errors="replace")
 
     def parsed(content: bytes, **options: Any) -> pd.DataFrame:
         return pd.read_csv(
@@ -219,7 +229,9 @@ def _quick(body: str, separator: str, width: int, decimal_comma: bool, as_text: 
     except (pd.errors.ParserError, pd.errors.ParserWarning, pd.errors.EmptyDataError, OverflowError):
         return None
     ragged = separator == SPACES and bool((frame.iloc[:, -1].isna() & frame.iloc[:, 0].notna()).any())
-    return frame if len(frame) == count_lines(content) + (not body.endswith("\n")) and not ragged else None
+    return (
+        frame if len(frame) == count_lines(content) + (not content.endswith(b"\n")) and not ragged else None
+    )
 
 
 def _all_numbers(content: bytes, parsed: Callable[..., pd.DataFrame]) -> pd.DataFrame | None:

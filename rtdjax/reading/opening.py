@@ -86,7 +86,7 @@ class Opened:
                     tables[name] = table_from_rows(source.name, rows)
         else:
             text, steps = decode(source, written.encoding)
-            table = table_from_text(source.name, text, written.separator, written.decimal)
+            table = table_from_text(source.name, text, source.content, written.separator, written.decimal)
             table.steps[:0] = steps
             return [table]
         if not tables:
