@@ -72,8 +72,9 @@ def case(name: str) -> Case:
 
 def with_one_more_row(experiment: rtdjax.Experiment) -> rtdjax.Experiment:
     outputs = {name: np.append(values, values[-1]) for name, values in experiment.outputs.items()}
+    weights = None if experiment.weights is None else experiment.weights[0]
     return experiment.replace(
-        time=np.append(experiment.time, 1.001 * experiment.time[-1]), outputs=outputs, weights=None
+        time=np.append(experiment.time, 1.001 * experiment.time[-1]), outputs=outputs, weights=weights
     )
 
 
