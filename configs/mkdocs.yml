@@ -26,6 +26,7 @@ nav:
   - models.md
   - fitting.md
   - uncertainty.md
+  - field.md
   - equations.md
   - discovery.md
   - varying-flow.md

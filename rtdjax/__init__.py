@@ -32,11 +32,13 @@ if TYPE_CHECKING:
     from rtdjax.fitting.storage import load
     from rtdjax.models.base import Element, Model, Moments
     from rtdjax.models.chests import Chest, ChestRecirculating
+    from rtdjax.models.densities import DensityElement, Gaussian, Lognormal, Zusatz
     from rtdjax.models.dispersion import (
         DispersionClosedClosed,
         DispersionClosedOpen,
         DispersionFixedInlet,
         DispersionOpenOpen,
+        MatrixDiffusion,
         TwoRegion,
     )
     from rtdjax.models.elements import Bypass, Delay, Laminar, Tank, Tanks
@@ -87,8 +89,10 @@ _EXPORTS = {
     "models.base": "Element Model Moments",
     "models.chests": "Chest ChestRecirculating",
     "models.dispersion": (
-        "DispersionClosedClosed DispersionClosedOpen DispersionFixedInlet DispersionOpenOpen TwoRegion"
+        "DispersionClosedClosed DispersionClosedOpen DispersionFixedInlet DispersionOpenOpen "
+        "MatrixDiffusion TwoRegion"
     ),
+    "models.densities": "DensityElement Gaussian Lognormal Zusatz",
     "models.elements": "Bypass Delay Laminar Tank Tanks",
     "models.equations": "ODE",
     "models.expression": "parse_model",

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rtdjax.data.decay import as_measured
 from rtdjax.data.record import Record
 from rtdjax.errors import InputError
 from rtdjax.fitting.result import Fit, band_of, problem_of, solution_of
@@ -130,6 +131,7 @@ def validate(result: Fit, record: Record) -> Validation:
         )
     counted, problem = np.flatnonzero(record.observed), problem_of(result)
     if isinstance(problem, TracerProblem):
+        record = as_measured(record) if problem.test.half_life else record
         counted = counted[rows_of_past(result, problem.test.on_clock(record, record.time[counted])) :]
     measured = record.outlet[counted]
     misses = measured - predicted[counted]

@@ -20,7 +20,7 @@ from rtdjax.errors import InputError
 from rtdjax.fitting.candidates import Contender, usual_models
 from rtdjax.fitting.corrections import may_need_correction
 from rtdjax.fitting.fit import DEFAULTS, checked, conclude_together, fit, fit_contender, recorded_options
-from rtdjax.fitting.ranking import compare, headed
+from rtdjax.fitting.ranking import HEADLINES, compare, headed
 from rtdjax.fitting.result import Fit
 from rtdjax.fitting.storage import from_dict
 from rtdjax.models.base import Model
@@ -72,6 +72,7 @@ class Job:
             record.steps,
             record.warnings,
         )
+        test += (record.half_life, record.fits_duration) if record.half_life or record.fits_duration else ()
         return hashlib.sha256(signature + f"{record.fingerprint()}{test}".encode()).hexdigest()
 
     @functools.cached_property
@@ -138,7 +139,7 @@ class Job:
             kind = jax.tree.structure(saved.model)
             usual = (one for one in usual_models(record, arguments) if jax.tree.structure(one.model) == kind)
             found = fit_contender(next(usual, Contender(saved.model)), record, arguments)
-            return dataclasses.replace(found, mean_residence_time=saved.mean_residence_time)
+            return dataclasses.replace(found, **{name: getattr(saved, name) for name in HEADLINES})
         if entry["alone"]:
             return fit(self.model, record, **self.options)
         found = fit(taking(self.model, entry["values"]), record, **{**self.options, "search": "none"})

@@ -98,6 +98,7 @@ def _short_pulse_key(record: Record) -> tuple[int, float] | None:
     """
     size, time, outlet = padded_size(len(record)), record.time, record.outlet
     extras = record.inlet, record.flow, record.volume, record.weights, record.duration, record.censored
+    extras += record.interval, record.half_life, record.fits_duration or None
     if size > _SHORT or len(time) < 12 or any(one is not None for one in extras):
         return None
     if not (outlet.max() > outlet.min() and time[-1] > time[-2] > time[-3] > 0):

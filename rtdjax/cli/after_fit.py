@@ -9,7 +9,8 @@ import rtdjax
 from rtdjax.cli.console import command_line, show
 from rtdjax.cli.options import Cluster, Json, Plot, Reading, Report, option
 from rtdjax.data.output import check_outputs, check_picture_name, write_text
-from rtdjax.errors import check_positive, check_whole
+from rtdjax.errors import InputError, check_positive, check_whole
+from rtdjax.fitting.result import problem_of
 from rtdjax.report.analysis_text import estimate_rows
 from rtdjax.report.numbers import table
 from rtdjax.report.text import fit_text, ranking_rows, ranking_text
@@ -71,23 +72,24 @@ class Analysis:
     ) -> tuple["Ranking", list[Extra]]:
         """On the best fit, which a profile replaces."""
         extras, result = [], ranking.best
+        is_joint, time_unit = isinstance(result.data, tuple), problem_of(result).time_unit
+        if is_joint and (self.indices or self.disturbance or second):
+            raise InputError("--indices, --disturbance and --validate are for one record. Leave them out.")
 
         def add(key: str, title: str, estimates: dict[str, Any]) -> None:
-            extras.append(Extra(key, estimates, estimate_rows(title, estimates, result.data.time_unit)))
+            extras.append(Extra(key, estimates, estimate_rows(title, estimates, time_unit)))
 
         if self.profile:
             result = rtdjax.profile(result, progress=progress).fit
             ranking = dataclasses.replace(ranking, candidates=(result, *ranking[1:]))
-        if for_people or self.indices or result.data.volume is not None:
+        if not is_joint and (for_people or self.indices or result.data.volume is not None):
             from rtdjax.analysis.mixing import volume_conversion
 
             found, (_, unit, doubt) = (
                 rtdjax.indices(result if is_named else ranking),
                 volume_conversion(result),
             )
-            extras.append(
-                Extra("indices", found, estimate_rows("mixing", found, result.data.time_unit, unit), doubt)
-            )
+            extras.append(Extra("indices", found, estimate_rows("mixing", found, time_unit, unit), doubt))
             extras += [Extra("volume_unit", unit, [])] * bool(unit)
         if self.bootstrap is not None:
             seed = result.options["seed"]

@@ -1,7 +1,7 @@
 """`rtdjax fit` and `rtdjax moments`."""
 
 import functools
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,7 +10,20 @@ from rtdjax.cli.after_fit import Analysis, Outputs
 from rtdjax.cli.batch import Batching
 from rtdjax.cli.console import progress_bar, show
 from rtdjax.cli.device import use_device
-from rtdjax.cli.options import By, Device, File, Fitting, Json, Mass, Reading, option, with_groups
+from rtdjax.cli.joint import Joining, joint_records
+from rtdjax.cli.options import (
+    By,
+    Calibration,
+    Device,
+    File,
+    Fitting,
+    Json,
+    Mass,
+    Reading,
+    as_given,
+    option,
+    with_groups,
+)
 from rtdjax.data.saved import FORMAT
 from rtdjax.errors import InputError
 from rtdjax.report.batch_text import batch_warnings
@@ -32,15 +45,20 @@ def fit(
     analysis: Analysis,
     outputs: Outputs,
     batching: Batching,
+    joining: Joining,
     reading: Reading,
 ) -> None:
     """Fit a flow model to a tracer record, or to each of many. No starting guess is needed."""
     use_device(device)
-    if len(files) > 1 or batching != Batching() or reading.test == "all":
+    is_joint = joining.is_asked(arguments := fitting.arguments())
+    if is_joint and batching != Batching():
+        raise InputError("A joint fit has one result, so it takes no --by, --output or --resume.")
+    if not is_joint and (len(files) > 1 or batching != Batching() or reading.test == "all"):
         batching.run(files, model, fitting, analysis, outputs, reading)
         return
     outputs.check([*files, reading.inlet_file, analysis.validate])
-    arguments, record = fitting.arguments(), reading.read(files[0])
+    record: Any = joint_records(files, reading, model) if is_joint else reading.read(files[0])
+    arguments = joining.arguments(arguments) if is_joint else arguments
     second = analysis.second_record(reading)
     rtdjax.use_cache()
     with progress_bar() as progress:
@@ -61,12 +79,19 @@ def moments(
         bool, option("Moments", "Continue a cut-off tail.", None, "--extrapolate")
     ] = False,
     mass: Mass = None,
+    calibration: Calibration = None,
     json: Json = False,
     by: By = None,
     reading: Reading,
 ) -> None:
     """Mean, variance and shape straight from the curve, with no model."""
-    of = functools.partial(rtdjax.moments, baseline=baseline, extrapolate=extrapolate, mass=mass)
+    of = functools.partial(
+        rtdjax.moments,
+        baseline=baseline,
+        extrapolate=extrapolate,
+        mass=as_given(mass),
+        calibration=as_given(calibration),
+    )
     if by is None and reading.test != "all":
         estimate = of(reading.read(file))
         show(estimate.to_dict, lambda: moments_text(estimate, warnings=False), json, estimate.warnings)

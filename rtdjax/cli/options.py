@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -26,7 +27,14 @@ File = Annotated[
 Json = Annotated[bool, option("Output", "Print the result as JSON.", None, "--json")]
 Plot = Annotated[Path | None, option("Output", "Draw it: .png, .svg or .pdf.", "FILE")]
 Report = Annotated[Path | None, option("Output", "Write a self-contained HTML page.", "FILE.html")]
-Mass = Annotated[float | None, option("The test", "The injected mass; with --flow gives the recovery.", "M")]
+_FIELD = "Field figures"
+Mass = Annotated[
+    str | None,
+    option(_FIELD, "Injected, such as 50 or '2 kg': gives the discharge, or with --flow the recovery.", "M"),
+]
+Calibration = Annotated[
+    str | None, option(_FIELD, "What one unit of the outlet is, such as '0.47 mg/L'.", "C")
+]
 By = Annotated[str | None, option("Columns", "One result for each value in this column.", "COLUMN")]
 Cluster = Annotated[str | None, option("The fit", "A Dask scheduler to spread the work over.", "ADDRESS")]
 Device = Annotated[str | None, option("The fit", "JAX's own choice by default.", "cpu|gpu")]
@@ -59,7 +67,12 @@ class Reading:
     input: Annotated[
         str | None, option("The test", "Told from the curve if not given.", "pulse|step|washout")
     ] = None
-    duration: Annotated[float | None, option("The test", "How long the pulse lasted.", "D")] = None
+    duration: Annotated[
+        str | None, option("The test", "How long the pulse lasted; fit estimates it.", "D|fit")
+    ] = None
+    interval: Annotated[
+        float | None, option("The test", "Each sample was collected so long, up to its time.", "D")
+    ] = None
     start: Annotated[
         str | None, option("The test", "When the tracer went in: a time, a clock time or a note.", "X")
     ] = None
@@ -70,7 +83,7 @@ class Reading:
         bool, option("Cleaning", "Subtract a straight baseline through both ends.", None, "--drift")
     ] = False
     clip: Annotated[bool, option("Cleaning", "Set negative readings to zero.", None, "--clip")] = False
-    half_life: Annotated[float | None, option("Cleaning", "Correct for the tracer's decay.", "T")] = None
+    half_life: Annotated[float | None, option("The test", "Of a tracer that decays.", "T")] = None
     dt: Annotated[float | None, option("The file", "The time between rows, if it has no times.", "STEP")] = (
         None
     )
@@ -100,6 +113,9 @@ class Reading:
             "missing": self.missing or (),
             "where": where or None,
             "test": test,
+            "duration": self.duration
+            if self.duration in (None, "fit")
+            else _number("--duration", self.duration or ""),
         }
 
     def sources(self, files: list[str], by: str | None) -> tuple[list[Any], dict[str, Any]]:
@@ -159,7 +175,16 @@ class Fitting:
     level: Annotated[
         str, option("The fit", "balance: a fixed pipe, then a tank that fills.", "clock|balance")
     ] = "clock"
+    scale: Annotated[str, option("The fit", "log lets a low tail count.", "linear|log")] = "linear"
+    length: Annotated[
+        list[str] | None,
+        option(_FIELD, "Such as 30 or '30 cm': gives velocity and dispersion. One for each file.", "L"),
+    ] = None
+    area: Annotated[
+        str | None, option(_FIELD, "The cross-section, such as '78.5 cm2': gives the porosity.", "A")
+    ] = None
     mass: Mass = None
+    calibration: Calibration = None
 
     def arguments(self) -> dict[str, Any]:
         arguments = dataclasses.asdict(self)
@@ -169,14 +194,31 @@ class Fitting:
             for name, text in _pairs("--bound", self.bound, "=", "NAME=LOW:HIGH").items()
         }
         fix = {
-            name: _number(name, text) for name, text in _pairs("--fix", self.fix, "=", "NAME=VALUE").items()
+            name: _one_or_each([_number(name, own) for own in re.split("[,:]", text)])
+            for name, text in _pairs("--fix", self.fix, "=", "NAME=VALUE").items()
         }
         order = [next(iter(_pairs("--order", [text], "<", "NAME<NAME").items())) for text in self.order or ()]
         priors = {
             name: _normal(name, text)
             for name, text in _pairs("--prior", self.prior, "=", "NAME=MEAN:SD").items()
         }
+        arguments |= {name: as_given(arguments[name]) for name in ("area", "mass", "calibration")}
+        arguments["length"] = _one_or_each(
+            [as_given(own) for text in self.length or () for own in text.split(",")]
+        )
         return arguments | {"fix": fix, "bounds": bounds, "order": order, "priors": priors}
+
+
+def as_given(text: str | None) -> float | str | None:
+    """A number, or a text with its unit."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+def _one_or_each(values: list[Any]) -> Any:
+    return values if len(values) > 1 else next(iter(values), None)
 
 
 def _pairs(flag: str, texts: list[str] | None, mark: str, form: str) -> dict[str, str]:

@@ -49,10 +49,10 @@ def simulate(
     parsed = rtdjax.parse_model(model)
     if file is None:
         reading.allow_only(("input", "duration", "dt"), "needs a FILE with an inlet")
-        time = _times(parsed, until, reading.dt, reading.duration)
-        record = rtdjax.Record(
-            time, np.zeros(len(time)), input=reading.input or "pulse", duration=reading.duration
-        )
+        if (duration := reading.arguments()["duration"]) == "fit":
+            raise InputError("A simulation needs the duration as a number.")
+        time = _times(parsed, until, reading.dt, duration)
+        record = rtdjax.Record(time, np.zeros(len(time)), input=reading.input or "pulse", duration=duration)
     else:
         from rtdjax.reading.read import read_inlet
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rtdjax.data.decay import can_be_corrected, with_decay_undone
 from rtdjax.data.record import Record, limits_of
 from rtdjax.data.signals import end_count, end_levels, guess_input, noise_level, running_median
 from rtdjax.errors import InputError
@@ -20,12 +21,11 @@ def prepare(
     Args:
         despike: Leave out lone readings far from their neighbours.
         drift: Subtract a straight baseline through both ends.
-        half_life: Undo the tracer's decay since time zero, in the record's unit of time.
+        half_life: Undo the tracer's decay since time zero, in the record's unit of time. A fit takes the
+            readings as they were measured, and puts the decay into its model.
         clip: Set negative readings to zero.
     """
-    if half_life is not None and not 0 < half_life < np.inf:
-        raise InputError(f"The half-life must be above zero, not {half_life}.")
-    if not (despike or drift or clip or half_life):
+    if not (despike or drift or clip) and half_life is None:
         return record
     changed, steps = {}, []
     for name in ("outlet", "inlet"):
@@ -48,18 +48,26 @@ def prepare(
         if drift:
             values, said = _without_drift(record, name, time, values)
             steps.append(said)
-        if half_life is not None:
-            values, said = _without_decay(name, time, values, half_life)
-            steps.append(said)
-        if clip:
-            steps.append(f"Set {np.sum(values < 0)} negative reading(s) of the {name} to zero (--clip).")
-            values = np.maximum(values, 0)
         changed[name] = np.full(len(column), np.nan)
         changed[name][present] = values
     if record.censored is None and (drift or half_life) and (sides := limits_of(record)).any():
         changed["censored"] = np.zeros(len(record))  # the cleaned readings no longer show their limit
         changed["censored"][record.observed] = sides
-    return record.replace(**changed, baseline=0.0 if drift else record.baseline).noting(steps)
+    record = record.replace(**changed, baseline=0.0 if drift else record.baseline).noting(steps)
+    if half_life is not None:
+        record = record.replace(half_life=half_life, decay_undone_above=None)
+        # With an inlet, a fit needs no time zero, and the times may be calendar years.
+        record = with_decay_undone(record) if record.inlet is None or can_be_corrected(record) else record
+    return _clipped(record) if clip else record
+
+
+def _clipped(record: Record) -> Record:
+    signals = {name: own for name in ("outlet", "inlet") if (own := getattr(record, name)) is not None}
+    said = [
+        f"Set {np.sum(own < 0)} negative reading(s) of the {name} to zero (--clip)."
+        for name, own in signals.items()
+    ]
+    return record.replace(**{name: np.maximum(own, 0) for name, own in signals.items()}).noting(said)
 
 
 def _spikes(values: np.ndarray) -> np.ndarray:
@@ -91,23 +99,3 @@ def _without_drift(record: Record, name: str, time: np.ndarray, values: np.ndarr
     slope = (last - first) / (ends[1] - ends[0])
     said = f"Subtracted a straight baseline from the {name}, from {first:.6g} to {last:.6g} (--drift)."
     return values - first - slope * (time - ends[0]), said
-
-
-def _without_decay(
-    name: str, time: np.ndarray, values: np.ndarray, half_life: float
-) -> tuple[np.ndarray, str]:
-    """Background does not decay, so only what lies above the readings before the start is scaled."""
-    if time[-1] > 60 * half_life:
-        raise InputError(
-            f"The record lasts {time[-1] / half_life:.3g} half-lives. Give --half-life in the record's unit "
-            "of time."
-        )
-    at_rest = np.ptp(values[:3]) <= 5 * noise_level(values) and abs(values[0]) < 0.5 * np.abs(values).max()
-    background = (
-        float(np.mean(values[time < 0])) if np.any(time < 0) else end_levels(values)[0] if at_rest else 0.0
-    )
-    said = (
-        f"Corrected the {name} above a background of {background:.6g} for a half-life of {half_life:g} "
-        "(--half-life)."
-    )
-    return background + (values - background) * 2 ** (np.maximum(time, 0) / half_life), said

@@ -44,6 +44,9 @@ class Record:
     reading without tracer, if it is known; the method of moments uses it. `censored` is -1 where
     the outlet is known only to lie below its reading, 1 where above, and 0 elsewhere. Without a
     `flow_unit`, such as "L/min", the flow is a volume per unit of the record's time.
+
+    A sample that was collected over an `interval` is the mean over so long, centred on its time. With a
+    `half_life`, the tracer decays. A `duration` of "fit" is estimated.
     """
 
     time: np.ndarray
@@ -68,6 +71,11 @@ class Record:
     flow_unit: str
     volume_unit: str
     whole_log: WholeLog | None
+    interval: np.ndarray | None
+    half_life: float | None
+    # If the readings have been corrected for the decay: the backgrounds of the outlet and any inlet.
+    decay_undone_above: tuple[float, ...] | None
+    fits_duration: bool
 
     def __init__(
         self,
@@ -80,7 +88,7 @@ class Record:
         *,
         inlet_time: Any = None,
         input: str | None = None,
-        duration: float | None = None,
+        duration: float | str | None = None,
         weights: Any = None,
         baseline: float | None = None,
         time_unit: str = "",
@@ -94,8 +102,17 @@ class Record:
         flow_unit: str = "",
         volume_unit: str = "",
         whole_log: WholeLog | None = None,
+        interval: Any = None,
+        half_life: float | None = None,
+        decay_undone_above: tuple[float, ...] | None = None,
+        fits_duration: bool = False,
     ) -> None:
         fields = dict(locals())
+        if isinstance(duration, str):
+            check_choice("duration", duration, ["fit"])
+            fields["input"] = input or "pulse"
+        fields["fits_duration"] = isinstance(duration, str) or (fits_duration and duration is None)
+        fields["duration"] = None if isinstance(duration, str) else duration
         fields["time"] = as_times("time", time)
         rows = len(fields["time"])
         if inlet_time is not None:
@@ -103,7 +120,7 @@ class Record:
         fields["outlet"] = as_column("outlet", outlet, rows)
         if inlet is not None:
             fields["inlet"] = as_column("inlet", inlet, rows if inlet_time is None else len(inlet_time))
-        for name in ("flow", "volume", "weights", "censored"):
+        for name in ("flow", "volume", "weights", "censored", "interval"):
             if fields[name] is not None:
                 fields[name] = as_column(name, fields[name], rows, may_be_constant=True)
         for field in dataclasses.fields(self):
@@ -123,6 +140,14 @@ class Record:
             )
         if self.duration is not None and not 0 < self.duration < np.inf:
             raise InputError(f"The duration of a pulse must be above zero, not {self.duration}.")
+        if self.fits_duration and self.input != "pulse":
+            raise InputError(
+                f"A {self.input} has no duration. Leave the duration out, or make the input a pulse."
+            )
+        if self.half_life is not None and not 0 < self.half_life < np.inf:
+            raise InputError(f"The half-life must be above zero, not {self.half_life}.")
+        if self.interval is not None and not np.all(self.interval >= 0):
+            raise InputError("The interval of a sample must be zero or more, with one for every row.")
         for name in ("outlet", "inlet", "flow", "volume"):
             if (values := getattr(self, name)) is not None and np.all(np.isnan(values)):
                 raise InputError(f"The {name} has no readings at all. Choose another column or window.")
@@ -167,7 +192,17 @@ class Record:
     def fingerprint(self) -> str:
         """A SHA-256 hash of the numbers, to tell later whether a result came from this record."""
         digest = hashlib.sha256()
-        for name in ("time", "outlet", "inlet", "inlet_time", "flow", "volume", "weights", "censored"):
+        for name in (
+            "time",
+            "outlet",
+            "inlet",
+            "inlet_time",
+            "flow",
+            "volume",
+            "weights",
+            "censored",
+            "interval",
+        ):
             if (values := getattr(self, name)) is not None:
                 plain = np.where(np.isnan(values), np.nan, values + 0.0)
                 digest.update(f"{name}{len(values)}".encode() + plain.astype("<f8").tobytes())

@@ -83,4 +83,4 @@ def throughput_clock(
                 raise InputError(f"The flow must be above zero on average, not {reference:g}.")
             pace *= (values / reference) ** power
         references.append(None if values is None else reference)
-    return Clock(record.time, pace, *references)
+    return Clock(record.time - (0 if record.interval is None else record.interval / 2), pace, *references)

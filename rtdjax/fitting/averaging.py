@@ -24,12 +24,13 @@ def averaged(
 ) -> dict[str, Estimate]:
     """The mean, t10, t50, t90 and both indices. `nominal` is the vessel's volume over the flow.
 
-    There are none for joint or tied fits.
+    There are none for joint or tied fits, or with an infinite mean.
     """
     if not all(isinstance(problem_of(one), TracerProblem) for one in fits):
         return {}
-    least = min(_LEAST_WEIGHT, max(weights) / 2)
-    kept = [(one, weight) for one, weight in zip(fits, weights, strict=True) if weight >= least]
+    kept = _that_count(fits, weights)
+    if not all(one.mean_residence_time and one.mean_residence_time.value < np.inf for one, _ in kept):
+        return {}
     each, shares = (
         list(in_threads(_with_and_without_tail, [(one, nominal) for one, _ in kept])),
         np.array([w for _, w in kept]),
@@ -42,6 +43,19 @@ def averaged(
         if not np.isfinite(high):
             found[name] = plain
     return found
+
+
+def _that_count(fits: Sequence[Fit], weights: Sequence[float]) -> list[tuple[Fit, float]]:
+    least = min(_LEAST_WEIGHT, max(weights) / 2)
+    return [(one, weight) for one, weight in zip(fits, weights, strict=True) if weight >= least]
+
+
+def mixed(
+    fits: Sequence[Fit], weights: Sequence[float], figure: Callable[[Fit], Estimate | None]
+) -> Estimate | None:
+    """Another figure, from the models that fit and have it."""
+    pairs = [(own, weight) for one, weight in _that_count(fits, weights) if (own := figure(one)) is not None]
+    return _mixture([own for own, _ in pairs], np.array([weight for _, weight in pairs])) if pairs else None
 
 
 def _with_and_without_tail(result: Fit, nominal: float | None) -> dict[str, tuple[Estimate, Estimate]]:

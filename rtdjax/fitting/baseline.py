@@ -1,7 +1,7 @@
 """Two troubles with the baseline: it drifts, or it rises to take the place of a tail."""
 
 import dataclasses
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -37,6 +37,8 @@ _OVER = 0.05
 _SLIGHT_RISE, _IMPLAUSIBLE_RISE = 0.01, 0.25
 # The held reading outweighs all others together by the square of this.
 _FIRMNESS = 30
+# In variances: what a free baseline gains by chance in one fit of a hundred.
+_BACKGROUND_GAIN = 6.6
 
 
 def _is_pulse(problem: TracerProblem) -> bool:
@@ -184,3 +186,20 @@ def with_quiet_baseline(polisher: Polisher, optimum: Optimum) -> tuple[Polisher,
     )
     polisher = polisher.on(dataclasses.replace(problem, misfit=misfit, held_error=error).noting(said))
     return polisher, polisher.refit(optimum)
+
+
+def without_unseen_background(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]:
+    """Where a decaying tracer is sampled only after it has arrived, a free baseline would just trade against
+    the age. Such readings are given net of their background, so it is zero unless they show otherwise.
+    """
+    problem: Any = polisher.problem
+    baseline = problem.in_solving_order[problem.place("baseline")]
+    time, inlet = problem.data.inlet_samples()
+    arrival = time[np.argmax(np.abs(inlet - inlet[0]) > np.ptp(inlet) / 2)]
+    if problem.series[0].time[0] <= arrival or np.isfinite([baseline.low, baseline.high]).any():
+        return polisher, optimum
+    said = "Held the baseline at zero: no reading shows a background to the decaying tracer (--corrections)."
+    held = polisher.on(problem.constrained({"baseline": 0}, {}, ()).noting(said))
+    found = held.refit(optimum)
+    is_as_good = found.best.cost < optimum.best.cost * (1 + _BACKGROUND_GAIN / len(problem.rows))
+    return (held, found) if is_as_good else (polisher, optimum)

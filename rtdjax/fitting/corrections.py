@@ -12,6 +12,7 @@ from rtdjax.fitting.baseline import (
     with_drift,
     with_quiet_baseline,
     without_inlet_drift,
+    without_unseen_background,
 )
 from rtdjax.fitting.evidence import has_pattern
 from rtdjax.fitting.unsteady_start import may_be_unsteady, noisy_level, with_steady_level, with_unknown_past
@@ -47,6 +48,8 @@ def corrected(
     if not (detect and isinstance(measured, TracerProblem)):
         return polisher, optimum
     before = polisher
+    if measured.test.half_life and measured.test.input == "measured":
+        polisher, optimum = without_unseen_background(polisher, optimum)
     if _has_past(measured):
         if has_pattern(polisher.problem, optimum.curvature):
             polisher, optimum = with_unknown_past(polisher, optimum, search)
@@ -63,7 +66,11 @@ def corrected(
 def may_need_correction(problem: Problem, local: Curvature) -> bool:
     """For a batch, which leaves such a record to a single fit."""
     assert isinstance(problem, TracerProblem)
-    if problem.limits(True).any() or (_has_past(problem) and noisy_level(problem, local) is not None):
+    if (
+        problem.test.half_life
+        or problem.limits(True).any()
+        or (_has_past(problem) and noisy_level(problem, local) is not None)
+    ):
         return True
     if before_search(problem, True) is not problem:
         return True
@@ -75,7 +82,10 @@ def may_need_correction(problem: Problem, local: Curvature) -> bool:
 
 
 def _has_past(problem: TracerProblem) -> bool:
-    return problem.test.input == "measured" and problem.test.level == "clock"
+    is_plain = (
+        problem.test.level == "clock" and problem.test.half_life is None and problem.data.interval is None
+    )
+    return problem.test.input == "measured" and is_plain
 
 
 def _only_the_top(problem: Problem) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtdjax.data.quantities import check_field_options
 from rtdjax.errors import InputError, check_choice
 from rtdjax.fitting.candidates import Contender
 from rtdjax.fitting.corrections import CORRECTIONS, before_search, corrected
@@ -17,10 +18,12 @@ from rtdjax.models.weights import weights_of
 from rtdjax.problems.background import PASTS
 from rtdjax.problems.constraints import Bounds, by_entry, parameter_names
 from rtdjax.problems.equation_problem import is_equations
+from rtdjax.problems.lengths import tied_by_length
 from rtdjax.problems.posing import make_problem, ready_to_search
 from rtdjax.problems.priors import Priors, check_priors
 from rtdjax.problems.problem import Problem, Trace
 from rtdjax.search.genetic import Genetic
+from rtdjax.search.log_scale import SCALES, by_relative_errors, on_log_scale
 from rtdjax.search.newton import sharpened
 from rtdjax.search.own_refiner import name_of
 from rtdjax.search.polish import METHODS, Optimum, Polisher
@@ -70,7 +73,11 @@ def fit(
     noise: str = "auto",
     reference_flow: float | None = None,
     level: str = "clock",
-    mass: float | None = None,
+    mass: float | str | None = None,
+    calibration: float | str | None = None,
+    length: Any = None,
+    area: float | str | None = None,
+    scale: str = "linear",
     corrections: str = "auto",
     progress: Progress | None = None,
 ) -> Fit:
@@ -102,12 +109,17 @@ def fit(
         reference_flow: The flow at which times are reported; the record's mean by default.
         level: "clock" lets every part swell with the record's volume. "balance" is a pipe of fixed
             volume into a tank, by its true volume balance; the flow is the inflow.
-        mass: The injected mass, for the tracer recovery.
+        mass: The injected mass, such as 50.0 or "2 kg". Gives the discharge, or with a flow the recovery.
+        calibration: The concentration for one unit of the outlet's reading, such as "0.47 mg/L".
+        length: The distance travelled, such as 30.0 or "30 cm", for the velocity and the dispersion. Several
+            records with one length each share those.
+        area: The cross-section, which with a length and a flow gives the porosity.
+        scale: "log" fits the logarithms of the readings, so that a low tail counts.
         corrections: "auto" allows for a drift, a baseline that would swallow a tail, an unsteady start,
             and a floor or ceiling, where the record shows them; "none" does not.
         progress: Called with the share of the work done and a few words.
     """
-    arguments = dict(locals())
+    arguments = tied_by_length(model, record, dict(locals()))
     return checked(_fit_as_given(model, record, arguments), arguments)
 
 
@@ -171,12 +183,13 @@ def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly
     fix, priors = by_entry(model, options["fix"]), by_entry(model, arguments["priors"] or {}, are_pairs=True)
     options["bounds"], detect = (
         by_entry(model, options["bounds"], are_pairs=True),
-        options["corrections"] == "auto",
+        options["corrections"] == "auto" and options["scale"] == "linear",
     )
 
     def pose(model: Any) -> Problem:
         problem, options["fix"] = make_problem(model, record, fix, engine=engine, **given)
         problem = ready_to_search(naming_held_arrays(problem, model), options, priors)
+        problem = by_relative_errors(problem) if options["scale"] == "log" else problem
         return with_fitting_solver(before_search(problem, detect), settings.seed)
 
     def search_briefly(polisher: Polisher) -> Optimum | None:
@@ -188,7 +201,10 @@ def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly
         polisher, optimum = trained(*_searched(pose(model), first, progress, True), model, settings, pose)
     else:
         polisher, optimum = _searched(pose(model), settings, progress, briefly)
-    polisher, optimum = corrected(polisher, optimum, detect, search_briefly)
+    if options["scale"] == "log":
+        polisher, optimum = on_log_scale(polisher, optimum)
+    else:
+        polisher, optimum = corrected(polisher, optimum, detect, search_briefly)
     if (final := polisher.problem.final_misfit(_values_at(polisher, optimum), engine)) is not None:
         if progress is not None:
             progress(0.8, "refining with Diffrax")
@@ -241,6 +257,8 @@ def recorded_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
     check_choice("noise model", arguments["noise"], NOISE_MODELS)
     check_choice("level", arguments["level"], ("clock", "balance"))
     check_choice("kind of corrections", arguments["corrections"], CORRECTIONS)
+    check_choice("scale", arguments["scale"], SCALES)
+    check_field_options(**{name: arguments[name] for name in ("mass", "calibration", "length", "area")})
     check_loss(arguments["loss"], arguments["loss_scale"])
     check_priors(priors := arguments["priors"] or {})
     refine = arguments["refine"]
@@ -257,6 +275,7 @@ def recorded_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
         "order": list(arguments["order"] or ()),
         "engine": "auto" if arguments["engine"] == "auto" else "diffrax",
         **{name: arguments[name] for name in ("noise", "mass", "loss", "loss_scale", "level", "corrections")},
+        **{name: arguments[name] for name in ("calibration", "length", "area", "scale")},
     }
 
 

@@ -21,7 +21,13 @@ _SLIGHT, _GROSS = 0.02, 0.1
 def with_flexible_check(result: Fit, fit_other: Callable[[Contender], Fit]) -> Fit:
     """Only where the residuals look like misfit, since the second fit takes longer than the first."""
     problem, mean = problem_of(result), result.mean_residence_time
-    if not isinstance(problem, TracerProblem) or mean is None or mean.fixed or not result.converged:
+    if (
+        not isinstance(problem, TracerProblem)
+        or mean is None
+        or mean.fixed
+        or not result.converged
+        or mean.value == np.inf
+    ):
         return result
     if problem.test.level != "clock" or not looks_like_misfit(
         problem, solution_of(result, "Checks").assessment

@@ -11,12 +11,13 @@ import numpy as np
 from rtdjax.data.record import Record
 from rtdjax.data.saved import strict
 from rtdjax.errors import InputError, unknown
-from rtdjax.fitting.averaging import averaged
+from rtdjax.fitting.averaging import averaged, mixed
 from rtdjax.fitting.candidates import Contender, usual_models
 from rtdjax.fitting.fit import DEFAULTS, fit, fit_contender, known_names
 from rtdjax.fitting.model_free import model_free
 from rtdjax.fitting.result import Fit
 from rtdjax.fitting.scores import scores_of
+from rtdjax.fitting.storage import field_figures
 from rtdjax.models.base import Model
 from rtdjax.models.expression import as_model
 from rtdjax.numerics.devices import in_threads
@@ -26,6 +27,8 @@ from rtdjax.uncertainty.estimates import Estimate
 
 # Fits of longer records run one at a time, since several would need too much memory.
 _MOST_ROWS_IN_THREADS = 200_000
+# What a ranking has from all its models.
+HEADLINES = ("mean_residence_time", "transport", "flow")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +52,23 @@ class Ranking(Sequence[Fit]):
         """From all models that fit, by their weights. Its interval also allows for a tail that they miss."""
         return averaged(self.candidates, self.weights).get("mean", self.best.mean_residence_time)
 
+    @functools.cached_property
+    def transport(self) -> dict[str, Estimate] | None:
+        """With a length: the best model's figures, each from all models that fit and have it."""
+        found = {
+            name: mixed(self.candidates, self.weights, lambda one, name=name: (one.transport or {}).get(name))
+            or own
+            for name, own in (self.best.transport or {}).items()
+        }
+        if found and (mean := self.mean_residence_time) and 0 < mean.low <= mean.high < np.inf:
+            found["velocity"] = _at_least(found["velocity"], mean.value / mean.high, mean.value / mean.low)
+        return found or None
+
+    @functools.cached_property
+    def flow(self) -> Estimate | None:
+        """With a mass and no flow: the discharge, from all models that fit."""
+        return mixed(self.candidates, self.weights, lambda one: one.flow)
+
     def __getitem__(self, index: Any) -> Any:
         return self.candidates[index]
 
@@ -63,6 +83,7 @@ class Ranking(Sequence[Fit]):
         rows, mean = zip(self.candidates, self.scores, self.weights, strict=True), self.mean_residence_time
         each = [one.to_dict() | {"score": score, "weight": weight} for one, score, weight in rows]
         headline = strict({"mean_residence_time": mean, "model_free": model_free(self.best, mean)})
+        headline |= strict(field_figures(headed(self)))
         return headline | self.best.to_dict() | headline | {"candidates": each}
 
     def __str__(self) -> str:
@@ -71,9 +92,15 @@ class Ranking(Sequence[Fit]):
         return ranking_text(self)
 
 
+def _at_least(estimate: Estimate, below: float, above: float) -> Estimate:
+    """With an interval that spans these multiples of the value."""
+    low, high = min(estimate.low, below * estimate.value), max(estimate.high, above * estimate.value)
+    return estimate._replace(stderr=max(estimate.stderr, (high - low) / 4), low=low, high=high)
+
+
 def headed(ranking: Ranking) -> Fit:
-    """The best fit, for showing, with the mean of all in place of its own."""
-    return dataclasses.replace(ranking.best, mean_residence_time=ranking.mean_residence_time)
+    """The best fit, for showing, with the figures of all in place of its own."""
+    return dataclasses.replace(ranking.best, **{name: getattr(ranking, name) for name in HEADLINES})
 
 
 def rank(fits: Sequence[Fit], extra: float = 0.0, independent: float | None = None) -> Ranking:

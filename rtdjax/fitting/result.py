@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 class Fit:
     """A fitted model, its parameters with their errors, and what to beware of.
 
-    `steps` lists what was guessed or done to the data. `data` is None in a loaded result.
+    `steps` lists what was guessed or done to the data. `data` is None in a loaded result. A fit with a
+    length has `transport`, and one with a mass but no flow has the `flow`; `units` has those of both.
     """
 
     parameters: dict[str, Estimate]
@@ -49,6 +50,9 @@ class Fit:
     _covariances: dict[str, Covariance]
     _problem: "Problem"
     _solved: "Solved | None" = None
+    transport: dict[str, Estimate] | None = None
+    flow: Estimate | None = None
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def model(self) -> Any:

@@ -43,6 +43,7 @@ def to_dict(result: "Fit") -> dict[str, Any]:
             },
             "mean_residence_time": result.mean_residence_time,
             "recovery": result.recovery,
+            **field_figures(result),
             "aic": result.aic,
             "bic": result.bic,
             "warnings": result.warnings,
@@ -57,6 +58,11 @@ def to_dict(result: "Fit") -> dict[str, Any]:
             "covariance": {kind: _saved(one) for kind, one in result._covariances.items()},
         }
     )
+
+
+def field_figures(result: Any) -> dict[str, Any]:
+    """Those that it has."""
+    return {name: own for name in ("transport", "flow", "units") if (own := getattr(result, name))}
 
 
 def _saved(covariance: "Covariance") -> dict[str, Any]:
@@ -106,6 +112,9 @@ def from_dict(saved: dict[str, Any], model: Any) -> "Fit":
         parameters={name: _estimate(entry) for name, entry in saved["parameters"].items()},
         mean_residence_time=saved["mean_residence_time"] and _estimate(saved["mean_residence_time"]),
         recovery=saved["recovery"] and _estimate(saved["recovery"]),
+        transport={name: _estimate(entry) for name, entry in saved.get("transport", {}).items()} or None,
+        flow=_estimate(saved["flow"]) if "flow" in saved else None,
+        units=saved.get("units", {}),
         warnings=tuple(saved["warnings"]),
         steps=tuple(saved["steps"]),
         notes=tuple(Note(**note) for note in saved["notes"]),

@@ -1,15 +1,16 @@
-"""What the fit of a flow model adds to its parameters: the mean residence time and the recovery."""
+"""What the fit of a flow model adds to its parameters: the mean residence time, and more."""
 
 import dataclasses
 from typing import cast
 
 import numpy as np
 
+from rtdjax.fitting.field_figures import with_field_figures
 from rtdjax.fitting.result import Fit, problem_of, propagate, solution_of, with_grave_warnings
+from rtdjax.models.base import has_mean
 from rtdjax.models.parameters import scalar_slots
 from rtdjax.numerics.inlet import STEP
 from rtdjax.problems.joint_problem import JointProblem
-from rtdjax.problems.moment_method import recovery
 from rtdjax.problems.tracer_problem import TracerProblem
 from rtdjax.simulation.network import network_of
 from rtdjax.simulation.stages import kernel_with_slopes, means_with_slopes
@@ -17,6 +18,8 @@ from rtdjax.uncertainty.estimates import Estimate
 
 # A record that ends with this share of the tracer inside is too short. One of so many means seldom does.
 _MUCH_INSIDE, _LONG_ENOUGH = 0.08, 2.6
+# An infinite mean comes out as a huge one. Only beyond this many typical times is the model asked.
+_SUSPECT = 3
 
 
 def with_tracer_figures(results: list[Fit]) -> list[Fit]:
@@ -26,27 +29,24 @@ def with_tracer_figures(results: list[Fit]) -> list[Fit]:
         mean = first.estimate(lambda values: problem.fitted(values).mean())
         return [dataclasses.replace(first, mean_residence_time=mean)]
     if not isinstance(problem, TracerProblem):
-        return results
+        return list(map(with_field_figures, results))
     names = problem.model_names
     values = np.array([[one.parameters[name].value for name in names] for one in results])
     return [
-        _with_mean(one, propagate(one, mean, dict(zip(names, slopes, strict=True)), low=0.0))
+        with_field_figures(
+            _with_mean(one, propagate(one, mean, dict(zip(names, slopes, strict=True)), low=0.0))
+        )
         for one, mean, slopes in zip(results, *means_with_slopes(problem.network, values), strict=True)
     ]
 
 
 def _with_mean(result: Fit, mean: Estimate) -> Fit:
     problem = cast(TracerProblem, problem_of(result))
-    recovered = None
-    if problem.mass is not None:
-        factor = recovery(
-            problem.test.duration or 1.0,
-            problem.test.throughput(problem.time_unit),
-            problem.mass,
-            problem.test.input,
-        )
-        recovered = propagate(result, factor * result.values["gain"], {"gain": factor})
-    result = dataclasses.replace(result, mean_residence_time=mean, recovery=recovered)
+    if mean.value > _SUSPECT * problem.outline.typical and not has_mean(result.model):
+        said = "The model's tail is so long that its mean is infinite. Go by t50, or by its own parameters."
+        endless = Estimate(np.inf, np.inf, -np.inf, np.inf)
+        return dataclasses.replace(result, mean_residence_time=endless, steps=(*result.steps, said))
+    result = dataclasses.replace(result, mean_residence_time=mean)
     result = dataclasses.replace(result, warnings=(*result.warnings, *_too_coarse(problem, result)))
     if (inside := _still_inside(problem, result, mean.value)) < _MUCH_INSIDE:
         return result

@@ -26,6 +26,8 @@ from rtdjax.numerics.user_code import jitted
 # The classes that expressions can name, filled as they are defined.
 VOCABULARY: dict[str, type["Model"]] = {}
 
+# Users had elements of these names before they were built in, and theirs still go first.
+_MAY_BE_TAKEN_OVER = ("lognormal", "zusatz", "gaussian", "matrix_diffusion")
 # Above this many paths, one compiled loop over them beats a compiled copy for each.
 _MOST_UNROLLED_PATHS = 8
 # In F(t). The built-in elements stay below 1e-8.
@@ -51,11 +53,12 @@ class Model(Parameterised):
         taken = VOCABULARY.get(keyword(cls))
         if (
             taken is not None
+            and keyword(cls) not in _MAY_BE_TAKEN_OVER
             and taken.__module__.startswith("rtdjax.")
             and taken.__module__ != cls.__module__
         ):
             raise InputError(f"'{keyword(cls)}' is a built-in model. Give the class another name.")
-        if in_vocabulary:
+        if in_vocabulary and not (taken is not None and cls.__module__.startswith("rtdjax.")):
             VOCABULARY[keyword(cls)] = cls
 
     @abc.abstractmethod
@@ -261,6 +264,10 @@ def dead_time(model: Model) -> Any:
     return model._dead_time()
 
 
+def has_mean(model: Model) -> bool:
+    return model._finite_moments() >= 1
+
+
 def has_variance(model: Model) -> bool:
     return model._finite_moments() >= 2
 
@@ -336,16 +343,19 @@ def superpose(model: Model, plan: Superposition) -> Float[Array, " samples"]:
     return plan(functools.partial(kernel, model))
 
 
-@jitted
 def cumulants(model: Model, count: int) -> list[Float[Array, ""]]:
     """The first cumulants, which are the derivatives of log G(-s) at zero."""
+    return _cumulants(model, count, model._finite_moments())
 
+
+@jitted
+def _cumulants(model: Model, count: int, finite: int) -> list[Float[Array, ""]]:
     def derivative(s: Array, order: int) -> Array:
         if order == 0:
             return model._log_transfer(-s + 0j).real
         return jax.jvp(functools.partial(derivative, order=order - 1), (s,), (jnp.ones(()),))[1]
 
     return [
-        derivative(jnp.zeros(()), order) if order <= model._finite_moments() else jnp.asarray(jnp.inf)
+        derivative(jnp.zeros(()), order) if order <= finite else jnp.asarray(jnp.inf)
         for order in range(1, count + 1)
     ]

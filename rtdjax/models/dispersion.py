@@ -104,3 +104,22 @@ class TwoRegion(AbstractDispersion):
 
     def _boundaries(self, q: Array) -> float:
         return 1.0
+
+
+class MatrixDiffusion(AbstractDispersion):
+    """Dispersion in a fracture or channel, with diffusion into an unbounded matrix beside it.
+
+    The tail falls as t^-3/2, so the mean is infinite. `diffusion` is the matrix's porosity times
+    sqrt(its diffusion coefficient · tau), over half the aperture. The inlet is fixed.
+    """
+
+    diffusion: Float[Array, ""] = parameter("positive", bounds=(1e-4, 1e2))
+
+    def _storage(self, s: Array) -> Array:
+        return self.tau * s + self.diffusion * complex_sqrt(self.tau * s)
+
+    def _boundaries(self, q: Array) -> float:
+        return 1.0
+
+    def _finite_moments(self) -> int:
+        return 0

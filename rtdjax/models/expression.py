@@ -8,7 +8,7 @@ import re
 from typing import Any
 
 from rtdjax.errors import InputError, shorten, unknown
-from rtdjax.models import chests, dispersion, elements  # noqa: F401  (they fill the vocabulary)
+from rtdjax.models import chests, densities, dispersion, elements  # noqa: F401  (they fill the vocabulary)
 from rtdjax.models.base import VOCABULARY, Model, require_known
 from rtdjax.models.flowsheet import Flowsheet
 from rtdjax.models.networks import Parallel, Recycle, Series

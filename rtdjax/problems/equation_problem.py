@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from rtdjax.data.decay import with_decay_undone
 from rtdjax.data.experiment import Experiment
 from rtdjax.data.record import Record
 from rtdjax.data.signals import guess_hold, usual_spacing
@@ -270,6 +271,13 @@ def _as_experiment(model: Any, data: Record | Experiment) -> tuple[Experiment, t
     """
     if isinstance(data, Experiment):
         return data, ()
+    if data.fits_duration:
+        raise InputError(
+            "Equations take no fitted duration. Put the injection into them, with switching_times."
+        )
+    data = with_decay_undone(data)
+    if data.interval is not None:
+        data = data.noting(["Took each sample at the middle of its interval."])
     signals = {name: values for name in ("flow", "volume") if (values := getattr(data, name)) is not None}
     hold, start, name = dict.fromkeys(signals, "zero"), None, data.outlet_name
     feeds, steps = ["inlet"] if data.inlet is not None else [], data.steps

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from rtdjax.data.checks import signal_warnings
+from rtdjax.data.decay import as_measured, is_fed_from_stock, with_decay_undone
 from rtdjax.data.record import Record, with_fields
 from rtdjax.data.signals import guess_hold, guess_input
 from rtdjax.data.throughput import throughput_clock
@@ -23,6 +24,9 @@ class TracerTest:
     level: str = "clock"
     flow_unit: str = ""
     volume_unit: str = ""
+    # Of a tracer whose decay is in the model.
+    half_life: float | None = None
+    fits_duration: bool = False
 
     def conversion(self, time_unit: str) -> FlowConversion:
         return flow_conversion(self.flow_unit, time_unit, self.volume_unit)
@@ -36,7 +40,7 @@ class TracerTest:
         if self.input == "measured":
             return f"measured inlet, {'held' if self.hold == 'zero' else 'linear'} between samples"
         length = "" if self.duration is None else f" lasting {self.duration:g} {unit}".rstrip()
-        return f"{self.input} at time 0{length}"
+        return f"{self.input} at time 0{length}" + ", of unknown length" * self.fits_duration
 
     def on_clock(self, record: Record, time: np.ndarray) -> np.ndarray:
         """Times as they would be at the reference flow."""
@@ -44,6 +48,30 @@ class TracerTest:
             record, None if record.flow is None else self.reference_flow, self.reference_volume
         )
         return time if clock is None else clock(time)
+
+
+def settle_with_decay(record: Record, reference_flow: float | None) -> tuple[TracerTest, Record]:
+    """For a fit, whose model takes the decay wherever that is the better way."""
+    if record.half_life is None:
+        return settle_test(record, reference_flow)
+    if record.inlet is None:
+        test, record = settle_test(with_decay_undone(record), reference_flow)
+        # The correction is exact for tracer that was all made at one time, whatever the flow does.
+        is_stock = test.input == "washout" or (test.input == "step" and is_fed_from_stock(record))
+        if is_stock or _varies(record):
+            return test, record
+        record = as_measured(record)
+    else:
+        test, record = settle_test(as_measured(record), reference_flow)
+    said = f"The tracer decays in the model, with a half-life of {record.half_life:g} (--half-life)."
+    doubt = "The decay is taken as at a steady flow, so it is only roughly right."
+    return dataclasses.replace(test, half_life=record.half_life), record.noting(
+        [said], [doubt] * _varies(record)
+    )
+
+
+def _varies(record: Record) -> bool:
+    return any(own is not None and np.nanmax(own) > np.nanmin(own) for own in (record.flow, record.volume))
 
 
 def settle_test(record: Record, reference_flow: float | None = None) -> tuple[TracerTest, Record]:
@@ -68,7 +96,7 @@ def settle_test(record: Record, reference_flow: float | None = None) -> tuple[Tr
                 "The curve only falls, as after a pulse into a stirred vessel but also in a washout. It "
                 "was taken for a pulse; if the feed was switched off instead, give --input washout."
             )
-        test = TracerTest(kind, record.duration, None, *references)
+        test = TracerTest(kind, record.duration, None, *references, fits_duration=record.fits_duration)
         record = with_fields(record, input=kind)
     if record.flow_unit or record.volume_unit:
         test = dataclasses.replace(test, flow_unit=record.flow_unit, volume_unit=record.volume_unit)

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtdjax.data.decay import with_decay_undone
+from rtdjax.data.quantities import Quantity, dose_of
 from rtdjax.data.record import Record
 from rtdjax.data.signals import (
     count_crossings,
@@ -14,11 +16,13 @@ from rtdjax.data.signals import (
     noise_level,
     running_median,
 )
+from rtdjax.data.units import ratio, standard
 from rtdjax.errors import InputError
-from rtdjax.problems.injection import settle_test
+from rtdjax.problems.injection import TracerTest, settle_test
 from rtdjax.problems.matching import matching_parameters
 
 _CUT_OFF = 0.005
+MASS_NEEDS_PULSE = "A recovery or a discharge from --mass needs a pulse, without a measured inlet in a fit."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +30,8 @@ class MomentEstimate:
     """Moments of the residence-time distribution, and the parameters of models that share them.
 
     `area` is the area of a pulse above the baseline, or the height of a step. `recovery` is the
-    share of the injected mass that came out. The kurtosis is the excess.
+    share of the injected mass that came out, and `flow` the discharge by dilution. The kurtosis
+    is the excess.
     """
 
     mean: float
@@ -40,6 +45,8 @@ class MomentEstimate:
     steps: tuple[str, ...]
     warnings: tuple[str, ...]
     time_unit: str = ""
+    flow: float | None = None
+    flow_unit: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         from rtdjax.data.saved import FORMAT, strict
@@ -61,14 +68,22 @@ class _Curve(NamedTuple):
 
 
 def moments(
-    record: Record, *, baseline: float | None = None, extrapolate: bool = False, mass: float | None = None
+    record: Record,
+    *,
+    baseline: float | None = None,
+    extrapolate: bool = False,
+    mass: float | str | None = None,
+    calibration: float | str | None = None,
 ) -> MomentEstimate:
     """Moments by the trapezoidal rule, less those of the inlet.
 
     `extrapolate` continues a cut-off tail exponentially. With the injected `mass` and the
-    record's flow, the result has the tracer recovery.
+    record's flow, the result has the tracer recovery; without a flow, the discharge. See `fit` for
+    `calibration`.
     """
-    test, record = settle_test(record)
+    if record.fits_duration:
+        raise InputError("Moments cannot estimate the duration. Give it, or fit a model.")
+    test, record = settle_test(with_decay_undone(record))
     time, values = record.outlet_samples()
     if len(time) < 4 or np.ptp(values) == 0:
         raise InputError("Moments need at least 4 outlet readings that are not all the same.")
@@ -101,6 +116,12 @@ def moments(
         warnings.append(
             "Noise in the tails swamps the skewness and kurtosis, so they are left out. Fit a model for them."
         )
+    recovered = flow = None
+    dose = None if mass is None else checked_dose(mass, calibration, record, kind)
+    if dose is not None and test.reference_flow is None:
+        flow = dose.value / outlet.area
+    elif dose is not None:
+        recovered = recovery(outlet.area, test, record.time_unit, dose)
     return MomentEstimate(
         mean,
         variance,
@@ -108,22 +129,28 @@ def moments(
         fourth / spread**2,
         outlet.area,
         outlet.baseline,
-        None if mass is None else recovery(outlet.area, test.throughput(record.time_unit), mass, kind),
+        recovered,
         {name: dict(own) for name, own in matching_parameters(mean, variance).items()},
         (*record.steps, *(step for curve in curves for step in curve.steps)),
         tuple(warnings),
         record.time_unit,
+        flow,
+        f"{dose.unit or 'volume'}/{record.time_unit or 'time'}" if dose and flow else "",
     )
 
 
-def recovery(area: float, flow: float | None, mass: float, kind: str) -> float:
+def checked_dose(mass: Any, calibration: Any, record: Record, kind: str) -> Quantity:
+    if kind != "pulse":
+        raise InputError(MASS_NEEDS_PULSE)
+    return dose_of(mass, calibration, record.outlet_name)
+
+
+def recovery(area: float, test: TracerTest, time_unit: str, dose: Quantity) -> float:
     """The share of the injected mass under a pulse's curve, at the reference flow."""
-    if flow is None or kind != "pulse" or not 0 < mass < np.inf:
-        raise InputError(
-            "Tracer recovery needs a pulse, a --mass above zero and the --flow (a number or a column), "
-            "in units in which concentration × flow × time is that mass."
-        )
-    return area * flow / mass
+    litres = ratio(standard(test.flow_unit).partition("/")[0], dose.unit)
+    if dose.unit and litres is None:
+        raise InputError('A --mass with a unit needs the unit of the flow too, as in --flow "6 L/min".')
+    return area * (test.throughput(time_unit) or 0.0) * (litres or 1.0) / dose.value
 
 
 def _single_event(time: np.ndarray, inlet: np.ndarray) -> str:

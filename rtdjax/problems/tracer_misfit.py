@@ -14,8 +14,10 @@ from rtdjax.data.signals import end_levels, noise_level, running_median
 from rtdjax.data.throughput import held_through_gaps
 from rtdjax.models.base import Model
 from rtdjax.models.parameters import taking
+from rtdjax.models.tracer_effects import Decaying, Injected
 from rtdjax.numerics.arrays import pad
 from rtdjax.numerics.inlet import Inlet, ideal_inlet, measured_inlet
+from rtdjax.numerics.sampling import SteadyPast, interval_means
 from rtdjax.numerics.superposition import DirectSum, Superposition
 from rtdjax.problems.background import Background, combined
 from rtdjax.problems.injection import TracerTest
@@ -35,6 +37,8 @@ _HARMONICS = (256, 1024, 4096)
 _COARSE, _FINE = 0.4, 2.0
 # A part of a record stands for the whole only if it lasts this many residence times.
 _FEWEST_PASSAGES = 10
+# A steady inlet began so many half-lives ago, or so many times the length of the record if that is less.
+_ALL_DECAYED, _LONG_AGO = 50, 1e4
 
 
 class TracerOutlet(eqx.Module):
@@ -91,12 +95,42 @@ def in_stages(network: Network, misfit: Weighted) -> tuple[Stage, Weighted] | No
     return stage, Weighted(_OutletOfFeatures(plan, elapsed), readings, roots)
 
 
+def as_tested(model: Model, test: TracerTest) -> Model:
+    """With the tracer's decay, and the injection whose length is sought."""
+    model = model if test.half_life is None else Decaying(model, np.log(2) / np.float64(test.half_life))
+    return Injected(model) if test.fits_duration else model
+
+
+def plan_of(
+    record: Record,
+    test: TracerTest,
+    time: np.ndarray,
+    interval: np.ndarray | None,
+    background: Background,
+    *most_pairs: float,
+) -> Superposition:
+    """For readings at these times of the record's, each the mean over its `interval` if there is one."""
+    inlet, clock = inlet_of(record, test, background), functools.partial(test.on_clock, record)
+    if interval is None:
+        plan = background.plan(inlet, test.hold, clock(time), *most_pairs)
+    else:
+        plan = interval_means(inlet, clock(time - interval / 2), clock(time + interval / 2), *most_pairs)
+    if test.half_life is None or not inlet.level:
+        return plan
+    span = np.max(clock(time)) - inlet.times[0]
+    return SteadyPast(
+        plan, inlet.level, np.float64(min(_ALL_DECAYED * test.half_life, _LONG_AGO * abs(span)))
+    )
+
+
 def inlet_of(record: Record, test: TracerTest, background: Background | None = None) -> Inlet:
     """The inlet, on the record's throughput clock."""
     if test.input == "measured":
         time, values = record.inlet_samples()
         values = values if background is None else background.cleaned(time, values)
         return measured_inlet(test.on_clock(record, time), values, test.hold)
+    if test.fits_duration:
+        return ideal_inlet("step")
     duration = None if test.duration is None else test.on_clock(record, np.array([test.duration]))[0]
     return ideal_inlet(test.input, duration)
 

@@ -17,16 +17,24 @@ from rtdjax.models.parameters import Declaration, scalar_slots, scalars_of, taki
 from rtdjax.models.user_models import users_parts
 from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE, Inlet
-from rtdjax.numerics.superposition import Superposition, superposition
+from rtdjax.numerics.superposition import Superposition
 from rtdjax.problems.background import PASTS, Background
 from rtdjax.problems.constraints import default_unknown, model_constraints
 from rtdjax.problems.first_guesses import Outline, first_guesses, outline_of
-from rtdjax.problems.injection import TracerTest, settle_test
-from rtdjax.problems.moment_method import recovery
+from rtdjax.problems.injection import TracerTest, settle_test, settle_with_decay
+from rtdjax.problems.moment_method import MASS_NEEDS_PULSE
 from rtdjax.problems.objective import Weighted
 from rtdjax.problems.problem import Look, Problem, Series, evaluate, provenance
 from rtdjax.problems.space import Unknown
-from rtdjax.problems.tracer_misfit import TracerOutlet, balance_of, in_stages, inlet_of, screen_size
+from rtdjax.problems.tracer_misfit import (
+    TracerOutlet,
+    as_tested,
+    balance_of,
+    in_stages,
+    inlet_of,
+    plan_of,
+    screen_size,
+)
 from rtdjax.simulation.engines import Diffrax
 from rtdjax.simulation.level import pipe_and_tank
 from rtdjax.simulation.network import Network, network_of
@@ -47,7 +55,6 @@ class TracerProblem(Problem):
     model: Model
     network: Network
     test: TracerTest
-    mass: float | None = None
     background: Background = Background()
     # The standard error of the level at which the first reading is held, if it is.
     held_error: float | None = None
@@ -60,14 +67,19 @@ class TracerProblem(Problem):
         readings = self.series[0]
         size = screen_size(self.time, readings.values, self.inlet, self.outline.typical, look, self.is_long)
         binned = screen(self.inlet, self.time, readings.values, readings.root_weights**2, *size)
-        return Weighted(TracerOutlet(self.model, binned.screen), binned.means, np.sqrt(binned.weights))
+        own = binned.screen.with_losses() if self.test.half_life and self.inlet.level else binned.screen
+        return Weighted(
+            TracerOutlet(as_tested(self.model, self.test), own), binned.means, np.sqrt(binned.weights)
+        )
 
     def stages(self, misfit: Weighted) -> tuple[Stage, Weighted] | None:
         both_linear = all(u.is_linear for u in self.unknowns if u.name in ("gain", "baseline"))
-        return in_stages(self.network, misfit) if both_linear and self.searched else None
+        tested = as_tested(self.model, self.test)
+        network = self.network if tested is self.model else network_of(tested)
+        return in_stages(network, misfit) if both_linear and self.searched else None
 
     def guesses(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        return first_guesses(self.model, self.outline, rng, count)
+        return first_guesses(as_tested(self.model, self.test), self.outline, rng, count)
 
     def clock(self, time: np.ndarray) -> np.ndarray:
         return self.test.on_clock(self.data, time)
@@ -108,7 +120,10 @@ class TracerProblem(Problem):
         unused = PASTS[len(background.past_shapes) :]
         own = [u for u in self.unknowns if u.name not in self.background.names]
         added = [_linear(name, 0.0 if name in unused else np.inf) for name in background.names]
-        predictor = _outlet(self.model, self.data, self.test, self._row_times(), background, MOST_PAIRS)
+        interval = _row_intervals(self.data, len(self.misfit.readings))
+        predictor = _outlet(
+            self.model, self.data, self.test, self._row_times(), interval, background, MOST_PAIRS
+        )
         misfit = dataclasses.replace(self.misfit, predictor=predictor)
         inlet = inlet_of(self.data, self.test, background)
         return dataclasses.replace(
@@ -125,6 +140,10 @@ class TracerProblem(Problem):
         if self.test.level == "balance":
             time = self._row_times()
             predictor = dataclasses.replace(exact, plan=balance_of(self.data, self.test, time, engine))
+        elif engine is not None and as_tested(self.model, self.test) is not self.model:
+            raise InputError(
+                "The Diffrax engine takes no half-life and no fitted duration. Use the default one."
+            )
         elif engine is not None:
             horizon = np.ptp(np.r_[0, self.clock(self.data.time)])
             sized = (
@@ -137,7 +156,7 @@ class TracerProblem(Problem):
 
     @property
     def time_parameters(self) -> tuple[str, ...]:
-        return time_parameters(self.model)
+        return time_parameters(as_tested(self.model, self.test))
 
     def fitted(self, values: Mapping[str, Any]) -> Model:
         return taking(self.model, values)
@@ -161,11 +180,11 @@ class TracerProblem(Problem):
             raise InputError("A saved result holds no data. Give predict a record, or times.")
         if record is not self.data:
             test = self._test_for(record)
-        time = record.time if time is None else time
+        time, interval = (record.time, record.interval) if time is None else (time, None)
         background = self.background
         if inlet is not None or (isinstance(data, Record) and data.fingerprint() != background.fingerprint):
             background = Background()
-        predictor = _outlet(self.model, record, test, time, background)
+        predictor = _outlet(self.model, record, test, time, interval, background)
         if test.level == "balance":
             return dataclasses.replace(predictor, plan=balance_of(record, test, time, None))
         return predictor
@@ -174,9 +193,13 @@ class TracerProblem(Problem):
         """What another record says of its own test; the rest is as in the fitted one."""
         test = self.test
         if record.inlet is not None:
-            return dataclasses.replace(test, input="measured", duration=None, hold=record.hold or test.hold)
+            hold = record.hold or test.hold
+            return dataclasses.replace(test, input="measured", duration=None, hold=hold, fits_duration=False)
         if record.input is not None or record.duration is not None:
-            return dataclasses.replace(test, input=record.input or "pulse", duration=record.duration)
+            fits = test.fits_duration and record.fits_duration
+            return dataclasses.replace(
+                test, input=record.input or "pulse", duration=record.duration, fits_duration=fits
+            )
         if test.input == "measured":
             raise InputError(
                 "This model was fitted to a measured inlet. Give an inlet, or a record with an input."
@@ -188,7 +211,7 @@ class TracerProblem(Problem):
         plan, own = (predictor := self.predictor(data, inlet)).plan, [values[n] for n in self.model_names]
         if not (own and isinstance(plan, Superposition) and 0 < plan.evaluations <= MOST_LAGS):
             return evaluate(predictor, values)
-        if not np.all(np.isfinite(lags := np.asarray(plan.lags()))):
+        if predictor.model is not self.model or not np.all(np.isfinite(lags := np.asarray(plan.lags()))):
             return evaluate(predictor, values)
         network = network_of(self.model)  # not that of discovery, which is slower
         responses = [kernel_with_slopes(network, np.array(own), lags, n, 0)[0] for n in plan.orders]
@@ -210,20 +233,25 @@ class TracerProblem(Problem):
 
     def to_dict(self) -> dict[str, Any]:
         background = {"background": vars(self.background)} if self.background.fingerprint else {}
-        return {"kind": "tracer", **vars(self.test), **background}
+        test = {
+            name: own
+            for name, own in vars(self.test).items()
+            if own or name not in ("half_life", "fits_duration")
+        }
+        return {"kind": "tracer", **test, **background}
 
 
 def tracer_problem(
     model: Model,
     record: Record,
     reference_flow: float | None = None,
-    mass: float | None = None,
+    mass: Any = None,
     level: str = "clock",
 ) -> TracerProblem:
-    test, record = settle_test(record, reference_flow)
+    test, record = settle_with_decay(record, reference_flow)
     test, record = dataclasses.replace(test, level=level), record.noting(_level_steps(model, record, level))
-    if mass is not None:
-        recovery(1.0, test.reference_flow, mass, test.input)
+    if mass is not None and test.input != "pulse":
+        raise InputError(MASS_NEEDS_PULSE)
     if (mass is not None or record.volume is not None) and (doubt := test.conversion(record.time_unit).doubt):
         record = record.noting(warnings=[doubt])
     sampled = _sampled(model, record, test)
@@ -231,10 +259,9 @@ def tracer_problem(
     return TracerProblem(
         model=model,
         network=network_of(model),
-        mass=mass,
         outline=outline,
         unknowns=(
-            *tracer_unknowns(model, sampled["inlet"], sampled["time"], outline.typical),
+            *tracer_unknowns(as_tested(model, test), sampled["inlet"], sampled["time"], outline.typical),
             _linear("gain"),
             _linear("baseline"),
         ),
@@ -255,16 +282,22 @@ def _sampled(model: Model, record: Record, test: TracerTest) -> dict[str, Any]:
     time, size = test.on_clock(record, clock_time), padded_size(len(values))
     check_informative(record, test, time, values, inlet)
     roots = np.ones(len(time)) if record.weights is None else np.sqrt(record.weights[record.observed])
-    plan = superposition(inlet, pad(time, size, repeat=True), MOST_PAIRS)
+    rows = pad(clock_time, size, repeat=True), _row_intervals(record, size)
     return provenance(record) | {
         "data": record,
         "test": test,
         "inlet": inlet,
         "time": time,
-        "misfit": Weighted(TracerOutlet(model, plan), pad(values, size), pad(roots, size)),
+        "misfit": Weighted(
+            _outlet(model, record, test, *rows, Background(), MOST_PAIRS), pad(values, size), pad(roots, size)
+        ),
         "series": (Series(record.outlet_name, clock_time, values, roots, np.arange(len(time)), values),),
-        "jumps": SPIKE in inlet.sizes,
+        "jumps": SPIKE in inlet.sizes and record.interval is None,
     }
+
+
+def _row_intervals(record: Record, size: int) -> np.ndarray | None:
+    return None if record.interval is None else pad(record.interval[record.observed], size, repeat=True)
 
 
 def _linear(name: str, reach: float = np.inf) -> Unknown:
@@ -276,18 +309,24 @@ def _outlet(
     record: Record,
     test: TracerTest,
     time: np.ndarray,
+    interval: np.ndarray | None,
     background: Background,
     *most_pairs: float,
 ) -> TracerOutlet:
-    inlet = inlet_of(record, test, background)
-    plan = background.plan(inlet, test.hold, test.on_clock(record, time), *most_pairs)
-    return TracerOutlet(model, plan, None, background.elapsed(time), ("gain", "baseline", *background.names))
+    plan = plan_of(record, test, time, interval, background, *most_pairs)
+    return TracerOutlet(
+        as_tested(model, test), plan, None, background.elapsed(time), ("gain", "baseline", *background.names)
+    )
 
 
 def _level_steps(model: Model, record: Record, level: str) -> list[str]:
     if level == "balance":
         if record.volume is None:
             raise InputError("The volume balance needs the volume or level. Give it with --volume.")
+        if record.half_life or record.fits_duration or record.interval is not None:
+            raise InputError(
+                "The volume balance takes no half-life, intervals or fitted duration. Use --level clock."
+            )
         pipe_and_tank(model)
         return ["Refined with the true volume balance: the delay follows the flow alone (--level)."]
     volume = record.volume

@@ -8,9 +8,10 @@ import numpy as np
 from rtdjax.data.preparation import prepare
 from rtdjax.data.record import Note, Record, WholeLog
 from rtdjax.data.throughput import check_forward_flow, without_meter_noise
-from rtdjax.errors import InputError, shorten
-from rtdjax.reading.columns import Column
+from rtdjax.errors import InputError, check_positive, shorten
+from rtdjax.reading.columns import Column, listing
 from rtdjax.reading.curves import aligned
+from rtdjax.reading.intervals import to_other_end
 from rtdjax.reading.log import Log
 from rtdjax.reading.part import Asked, Part, Run, choose_part, numbered_tests, rows_between
 from rtdjax.reading.roles import Roles, roles_in
@@ -35,7 +36,7 @@ def read(
     window: Sequence[Any] | None = None,
     dt: float | None = None,
     input: str | None = None,
-    duration: float | None = None,
+    duration: float | str | None = None,
     hold: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -51,6 +52,7 @@ def read(
     where: Mapping[Column, Any] | None = None,
     test: int | None = None,
     time_zone: str | None = None,
+    interval: float | None = None,
 ) -> Record:
     """Read a tracer record. What was guessed or changed is listed in its `steps` and `warnings`.
 
@@ -71,6 +73,8 @@ def read(
         where: Only the rows with these values, such as {"Tag": "probe A"}.
         test: Only this one of several tests in the log, from 1.
         time_zone: The zone of the clock times, such as "Europe/Berlin".
+        interval: Each sample was collected for so long, up to its time. Columns with a start and an end are
+            found by themselves; 0 takes the samples at their times even so.
     """
     return reading_of(source, dict(locals()))[0]
 
@@ -94,6 +98,7 @@ def reading_of(source: Any, options: Mapping[str, Any], role: str = "outlet") ->
     lasts = options["duration"] is not None
     part = choose_part(runs, Asked(options["start"], options["window"], options["test"], lasts, needs_zero))
     record = _record(runs[part.run], each[part.run], part, roles, options)
+    record = _collected(record, runs[part.run].log, part, roles, options["interval"])
     cleaning = {name: options[name] for name in ("despike", "drift", "clip", "half_life")}
     return prepare(spread_rounded_times(record), **cleaning), part
 
@@ -222,6 +227,31 @@ def _record(run: Run, signals: _Signals, part: Part, roles: Roles, options: Mapp
         warnings=tuple(dict.fromkeys(warnings)),
         whole_log=WholeLog(log.time, signals.on_rows["outlet"], zero),
     )
+
+
+def _collected(record: Record, log: Log, part: Part, roles: Roles, given: float | None) -> Record:
+    """With each sample at the middle of the time over which it was collected, if that is known."""
+    contents = roles.curves["outlet"].contents
+    times = contents.times
+    if given is not None:
+        check_positive(interval=given or None)
+        reach, said = np.full(len(record), -given), f"the {given:g} before its time"
+    elif (
+        times is not None
+        and times.other_end
+        and contents.time_of(roles.curves["outlet"].column) == times.main
+    ):
+        whole = to_other_end(contents.table, contents.written, times.main, times.other_end)
+        reach = np.nan_to_num(log.of_rows(whole)[rows_between(log.time, part.first, part.last)])
+        said = f"the time between column {listing(contents.table, sorted({*times.main, *times.other_end}))}"
+    else:
+        return record
+    if not reach.any():
+        return record
+    changes: dict[str, Any] = {"time": record.time + reach / 2, "interval": np.abs(reach)}
+    if record.inlet is not None and record.inlet_time is None:
+        changes |= {"inlet_time": record.time + np.minimum(reach, 0), "hold": record.hold or "zero"}
+    return record.replace(**changes).noting([f"Took each sample as the mean over {said} (--interval)."])
 
 
 def _check_overlap(log: Log, inlet_time: np.ndarray, time: np.ndarray) -> None:

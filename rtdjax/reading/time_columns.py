@@ -13,6 +13,7 @@ from rtdjax.reading.columns import (
     matching_columns,
     see_inspect,
 )
+from rtdjax.reading.intervals import other_end
 from rtdjax.reading.names import names_time, suggests, surely_names_time
 from rtdjax.reading.opening import Format
 from rtdjax.reading.table import Table
@@ -121,7 +122,13 @@ class Times:
                 f"Column {listing(table, main)} holds no times that can be read. Choose another with --time. "
                 f"{see_inspect(table)}"
             )
-        found = [c for c in range(len(table.names)) if c not in taken and self._is_time(c, main)]
+        # The other end of the time over which each sample was collected.
+        self.other_end = () if taken & {*(ends := other_end(table, written, main))} else ends
+        found = [
+            c
+            for c in range(len(table.names))
+            if c not in {*taken, *self.other_end} and self._is_time(c, main)
+        ]
         self.main, self.columns = main, {*main, *found}
         # Times next to each other are one clock, written in several ways.
         blocks = np.split(
@@ -130,6 +137,7 @@ class Times:
         self._blocks = [(int(block[0]), int(block[-1]), self._preferred(block.tolist())) for block in blocks]
         used = [column for column in range(len(table.names)) if table.kind(column) != "empty"]
         self._time_comes_last = len(blocks) > 1 and used[0] not in self.columns and used[-1] in self.columns
+        self.columns |= set(self.other_end)
 
     def _is_time(self, column: int, main: TimeColumns) -> bool:
         table = self._table

@@ -20,7 +20,14 @@ from rtdjax.report.page import (
     verdict,
 )
 from rtdjax.report.plots import kinds_for, plot
-from rtdjax.report.text import counted_from, headline_rows, mean_rows, note_lines, parameter_rows
+from rtdjax.report.text import (
+    counted_from,
+    headline_rows,
+    mean_rows,
+    note_lines,
+    parameter_rows,
+    transport_rows,
+)
 
 if TYPE_CHECKING:
     from rtdjax.fitting.ranking import Ranking
@@ -67,6 +74,8 @@ def fit_verdict(result: "Fit", ranking: "Ranking | None" = None) -> str:
         ]
     if lead:
         lead[0] = f"{lead[0][:-1]}{counted_from(result.warnings)}."
+    if result.flow is not None:
+        lead.append(f"The discharge is {in_a_line(result.flow, result.units['flow'])}.")
     return verdict(
         level, [*lead, f"The {'best ' * bool(ranking)}model {model} {explains}.", trust], result.warnings
     )
@@ -94,6 +103,8 @@ def fit_sections(result: "Fit", ranking: "Ranking | None" = None) -> list[str]:
     if "network" in pictures:
         parts.append(titled("The flow model", pictures.pop("network")))
     parts.append(titled("Parameters", grid(parameter_rows(result))))
+    if result.transport:
+        parts.append(titled("Transport", grid(transport_rows(result))))
     if "distribution" in pictures:
         units = problem_of(result).time_unit, volume_conversion(result).unit
         parts.append(titled("Mixing", grid(estimate_rows("figure", indices(ranking or result), *units))))

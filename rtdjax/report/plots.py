@@ -117,10 +117,13 @@ def plot_fit(result: "Fit", path: FilePath | None) -> Figure:
             linewidth=0,
             label="95 % band",
         )
-        dots(below, one.time, one.measured - one.fitted)
+        is_log = result.options.get("scale") == "log"
+        if is_log:
+            above.set(yscale="log", ylim=(one.measured.min() / 3, one.measured.max() * 2))
+        dots(below, one.time, one.measured / one.fitted - 1 if is_log else one.measured - one.fitted)
         below.axhline(0, color=FIT, linewidth=1)
         tidy(above, y=literal(one.name, 40))
-        tidy(below, y="residual")
+        tidy(below, y="relative miss" if is_log else "residual")
     panels[0].legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)
     panels[-1].set_xlabel(time_label(problem.time_unit))
     summary = f"RMSE {result.rmse:.3g}" + ("" if result.converged else ", did not converge")

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rtdjax.problems.moment_method import MomentEstimate
 
 WIDTH = 100
-_MEAN = "Mean residence time"
+_MEAN, _DISCHARGE = "Mean residence time", "Discharge"
 _MEANINGS = {
     "delay": "dead time",
     "tau": "residence time",
@@ -33,8 +33,24 @@ _MEANINGS = {
     "mixed_delay": "dead time of the mixed zone",
     "mixed_tau": "mixing time of the mixed zone",
     "recirculation": "share that passes the mixed zone again",
+    "sigma": "standard deviation of the log of the time",
+    "diffusion": "strength of the diffusion into the matrix",
+    "duration": "length of the injection",
     "drift": "change of the baseline per unit of time",
     "baseline": "offset of the outlet",
+}
+_TRANSPORT = {
+    "velocity": "mean, of all the fluid",
+    "dispersion": "dispersion coefficient",
+    "dispersivity": "dispersion over velocity",
+    "channel_velocity": "of the part that flows",
+    "channel_dispersion": "within the part that flows",
+    "storage_ratio": "storage area over channel area",
+    "exchange_rate": "α, from the channel into storage",
+    "flow_area": "flow over velocity",
+    "channel_area": "A",
+    "storage_area": "As",
+    "porosity": "share of the section that the tracer reaches",
 }
 _GAINS = {"pulse": "area under the curve", "measured": "change of outlet per change of inlet"}
 
@@ -55,17 +71,28 @@ def shown(names: Iterable[str]) -> list[str]:
 def parameter_rows(result: "Fit") -> list[list[str]]:
     """A header and a row for each parameter."""
     problem, test = problem_of(result), problem_of(result).to_dict()
-    gain = _GAINS.get("" if test.get("duration") else test.get("input", ""), "height of the step")
+    gain = _GAINS.get(
+        "" if test.get("duration") or test.get("fits_duration") else test.get("input", ""),
+        "height of the step",
+    )
     meanings = _MEANINGS | {"gain": gain} if test["kind"] == "tracer" else {}
     rows = [["parameter", "value", "unit", "error", "95 % interval", ""]]
     for name in shown(result.parameters) if "background" in test else result.parameters:
         estimate = result.parameters[name]
-        unit = problem.time_unit if name in problem.time_parameters else ""
+        unit = problem.time_unit if name in problem.time_parameters else result.units.get(name, "")
         meaning = meanings.get(name.rpartition(".")[2].rstrip("0123456789"), "")
         rows.append(
             [name, value_text(estimate), unit, error_text(estimate), interval_text(estimate), meaning]
         )
     return rows if any(row[2] for row in rows[1:]) else [row[:2] + row[3:] for row in rows]
+
+
+def transport_rows(result: "Fit") -> list[list[str]]:
+    rows = [
+        [name, value_text(own), result.units[name], error_text(own), interval_text(own), _TRANSPORT[name]]
+        for name, own in (result.transport or {}).items()
+    ]
+    return rows and [["transport", "value", "unit", "error", "95 % interval", ""], *rows]
 
 
 def counted_from(warnings: Iterable[str]) -> str:
@@ -77,6 +104,7 @@ def counted_from(warnings: Iterable[str]) -> str:
 def headline_rows(result: "Fit") -> list[list[str]]:
     problem = problem_of(result)
     names = " and ".join(Path(source).name for source in problem.sources[:2])
+    names += f" and {len(problem.sources) - 2} more" * (len(problem.sources) > 2)
     state = "converged" if result.converged else "DID NOT CONVERGE"
     rows = [
         ["Model", problem.describe(result.values, 4)],
@@ -87,6 +115,8 @@ def headline_rows(result: "Fit") -> list[list[str]]:
         rows.append(
             [_MEAN, in_a_line(result.mean_residence_time, problem.time_unit) + counted_from(result.warnings)]
         )
+    if result.flow is not None:
+        rows.append([_DISCHARGE, in_a_line(result.flow, result.units["flow"])])
     if (recovery := result.recovery) is not None:
         rows.append(
             [
@@ -114,7 +144,8 @@ def _labelled(rows: list[list[str]]) -> str:
 
 def fit_text(result: "Fit", warnings: bool = True, tables: Iterable[str] = (), with_mean: bool = True) -> str:
     rows = [row for row in headline_rows(result) if with_mean or row[0] != _MEAN]
-    parts = [_labelled(rows), table(parameter_rows(result), right=[1]), *tables]
+    parts = [_labelled(rows), table(parameter_rows(result), right=[1])]
+    parts += [*([table(transport_rows(result), right=[1])] if result.transport else []), *tables]
     parts += section("Notes in the file", note_lines(result)) + section(
         "What was assumed or done", result.steps
     )
@@ -168,7 +199,9 @@ def mean_rows(ranking: "Ranking") -> list[list[str]]:
 
 def ranking_text(ranking: "Ranking", warnings: bool = True, tables: Iterable[str] = ()) -> str:
     heading = f"Models, best first, by their fit and their size. {ranking_verdict(ranking)}"
-    best = fit_text(ranking.best, warnings, tables, with_mean=False)
+    from rtdjax.fitting.ranking import headed
+
+    best = fit_text(headed(ranking), warnings, tables, with_mean=False)
     means = mean_rows(ranking)
     for row in means[:1]:
         row[1] += counted_from(ranking.best.warnings)
@@ -187,6 +220,8 @@ def moments_text(estimate: "MomentEstimate", warnings: bool = True) -> str:
         ["Area or step height", number(estimate.area)],
         ["Baseline", number(estimate.baseline)],
     ]
+    if estimate.flow is not None:
+        rows.append([_DISCHARGE, f"{number(estimate.flow)} {estimate.flow_unit}"])
     if estimate.recovery is not None:
         rows.append(["Tracer recovered", f"{number(100 * estimate.recovery)} %"])
     models = [

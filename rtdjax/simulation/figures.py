@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtdjax.models.base import Model, has_variance
+from rtdjax.models.base import Model, has_mean, has_variance
 from rtdjax.simulation.network import network_of, vector_of
 from rtdjax.simulation.stages import means_with_slopes, transfer_with_slopes
 from rtdjax.simulation.tabulation import StepTable, crossing_slopes
@@ -24,12 +24,18 @@ class Figure(NamedTuple):
             return Figure(float(ratio), (self.slopes - ratio * other.slopes) / other.value)
 
 
+def mean_figure(model: Model) -> Figure:
+    if not has_mean(model):
+        return Figure(np.inf, 0 * vector_of(model))
+    (mean,), (slopes,) = means_with_slopes(network_of(model), vector_of(model)[None])
+    return Figure(float(mean), slopes)
+
+
 def times_of(model: Model, table: StepTable) -> dict[str, Figure]:
     """The mean and the quantiles."""
-    (mean,), (by_mean,) = means_with_slopes(network_of(model), vector_of(model)[None])
     times = np.array([table.quantile(share) for share in SHARES.values()])
     quantiles = map(Figure, times.tolist(), crossing_slopes(model, table, times))
-    return {"mean": Figure(float(mean), by_mean), **dict(zip(SHARES, quantiles, strict=True))}
+    return {"mean": mean_figure(model), **dict(zip(SHARES, quantiles, strict=True))}
 
 
 def with_indices(times: dict[str, Figure], nominal: float | None) -> dict[str, Figure]:

@@ -25,14 +25,20 @@ class Screen(eqx.Module):
     level: Any
     nodes: Any
     shares: Any
+    # Whether the model loses tracer. Then `s` begins with a zero, for what is left of the steady level.
+    has_losses: bool = eqx.field(static=True, default=False)
+
+    def with_losses(self) -> "Screen":
+        return Screen(np.append(0, self.s), self.spectrum, self.level, self.nodes, self.shares, True)
 
     def __call__(self, model: Model) -> Float[Array, " bins"]:
         return self.outlet(model.transfer_function(self.s))
 
     def outlet(self, transfer: Array) -> Float[Array, " bins"]:
         """For the values of a transfer function at `s`."""
+        kept, transfer = (transfer[0].real, transfer[1:]) if self.has_losses else (1.0, transfer)
         damped = jnp.fft.irfft(transfer[:-1] * self.spectrum, 2 * self.spectrum.size)
-        outlet = self.level + read_grid(damped, self.nodes, self.shares)
+        outlet = kept * self.level + read_grid(damped, self.nodes, self.shares)
         # What arrives after the window wraps round into it, faintly; a free gain could fit that.
         too_late = jnp.abs(transfer[-1]) <= np.exp(-_DAMPING / PERIOD) * jnp.abs(transfer[0])
         return jnp.where(too_late, jnp.nan, outlet)

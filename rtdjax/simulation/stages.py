@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from rtdjax.models.base import Model
+from rtdjax.models.base import Model, has_mean
 from rtdjax.numerics.arrays import STATIC, AnyArray, light_module, pad
 from rtdjax.numerics.program import program
 from rtdjax.simulation.network import Network, Vector, linearised, network_of, vector_of
@@ -135,6 +135,11 @@ def means_with_slopes(network: Network, values: np.ndarray) -> tuple[np.ndarray,
 
 
 def mean_of(model: Model) -> float:
+    """Where that is infinite, the time by which about half has left stands in."""
+    if not has_mean(model):
+        rates = np.geomspace(1e-15, 1e15, NODE_BLOCK)
+        left = transfer_with_slopes(network_of(model), vector_of(model)[None], rates + 0j)[0][0].real
+        return float(1 / rates[np.argmax(left < np.exp(-1))])
     return float(means_with_slopes(network_of(model), vector_of(model)[None])[0][0])
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from rtdjax.errors import InputError
-from rtdjax.models.base import Model, dead_time, parts_of
+from rtdjax.models.base import Model, dead_time, has_mean, parts_of
 from rtdjax.models.dispersion import AbstractDispersion
 from rtdjax.models.elements import Bypass, Delay, Tank, Tanks
 from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
@@ -97,7 +97,7 @@ def realise(model: Model, sizes: Sizes) -> LinearSystem:
                 return undelayed(-1 / part.tau, 1 / part.tau, 1.0)
             case Tanks():
                 return _tanks(part, sizes.tanks)
-            case AbstractDispersion():
+            case AbstractDispersion() if has_mean(part):
                 return dispersion_system(part, sizes.degree)
             case Assembly():
                 return build(part.network())

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtdjax.batches.cluster import connected
+from rtdjax.data.decay import with_decay_undone
 from rtdjax.data.output import FilePath, write_text
 from rtdjax.data.record import Record
 from rtdjax.data.saved import FORMAT, strict
@@ -113,6 +114,11 @@ def discover(
         check_whole(name, value, least, most)
     if not isinstance(record, Record):
         raise InputError("discover takes a Record. Make one with rtdjax.read or rtdjax.Record.")
+    if record.fits_duration:
+        raise InputError(
+            "Discovery cannot estimate the duration. Give it, as from a fit with --duration fit."
+        )
+    record = with_decay_undone(record).replace(half_life=None, decay_undone_above=None)
     arguments = DEFAULTS | {"fix": fix, "bounds": bounds, "seed": seed}
     options = recorded_options(arguments | {"corrections": "none"})
     empty = tracer_problem(Bypass(), record, reference_flow).constrained(fix or {}, bounds or {}, ())

@@ -1,0 +1,88 @@
+"""A tracer that decays. A fit puts the decay into its model; all else works on corrected readings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtdjax.data.record import Record
+from rtdjax.data.signals import end_levels, noise_level
+from rtdjax.errors import InputError
+
+# Beyond this the corrected readings would be nothing but noise.
+_MOST_HALF_LIVES = 60
+_CORRECTED = "for a half-life of"
+
+
+class _Signal(NamedTuple):
+    name: str
+    time: np.ndarray
+    values: np.ndarray
+
+
+def _signals(record: Record) -> list[_Signal]:
+    found = [_Signal("outlet", record.time, record.outlet)]
+    if record.inlet is not None:
+        found.append(
+            _Signal("inlet", record.time if record.inlet_time is None else record.inlet_time, record.inlet)
+        )
+    return found
+
+
+def _scaled(signal: _Signal, background: float, half_life: float) -> np.ndarray:
+    """Background does not decay, so only what lies above it is scaled."""
+    return background + (signal.values - background) * 2 ** (np.maximum(signal.time, 0) / half_life)
+
+
+def _background(signal: _Signal) -> float:
+    time, values = (own[~np.isnan(signal.values)] for own in signal[1:])
+    if np.any(time < 0):
+        return float(np.mean(values[time < 0]))
+    at_rest = np.ptp(values[:3]) <= 5 * noise_level(values) and abs(values[0]) < 0.5 * np.abs(values).max()
+    return end_levels(values)[0] if at_rest else 0.0
+
+
+def can_be_corrected(record: Record) -> bool:
+    return record.half_life is None or record.time[-1] <= _MOST_HALF_LIVES * record.half_life
+
+
+def with_decay_undone(record: Record) -> Record:
+    """As if the tracer had not decayed since time zero."""
+    if (half_life := record.half_life) is None or record.decay_undone_above is not None:
+        return record
+    if not can_be_corrected(record):
+        raise InputError(
+            f"The record ends {record.time[-1] / half_life:.3g} half-lives after time zero. Give --half-life "
+            f"in the record's unit of time, and --start if the times are dates."
+        )
+    backgrounds = tuple(map(_background, signals := _signals(record)))
+    pairs = list(zip(signals, backgrounds, strict=True))
+    said = (
+        f"Corrected the {signal.name} above a background of {level:.6g} {_CORRECTED} {half_life:g} "
+        f"(--half-life)."
+        for signal, level in pairs
+    )
+    changed = {signal.name: _scaled(signal, level, half_life) for signal, level in pairs}
+    return record.replace(**changed, decay_undone_above=backgrounds).noting(said)
+
+
+def as_measured(record: Record) -> Record:
+    """With the decay back in its readings."""
+    if record.half_life is None or record.decay_undone_above is None:
+        return record
+    pairs = zip(_signals(record), record.decay_undone_above, strict=False)
+    changed = {signal.name: _scaled(signal, level, -record.half_life) for signal, level in pairs}
+    steps = tuple(step for step in record.steps if _CORRECTED not in step)
+    return record.replace(**changed, decay_undone_above=None, steps=steps)
+
+
+def is_fed_from_stock(record: Record) -> bool:
+    """Whether a step came from a stock that decays too: then it is the corrected curve that levels off."""
+
+    def last_change(own: Record) -> float:
+        values = own.outlet_samples()[1]
+        earlier, later = np.array_split(values[-max(len(values) // 4, 2) :], 2)
+        return abs(later.mean() - earlier.mean()) / (np.ptp(values) or 1)
+
+    return can_be_corrected(record) and last_change(with_decay_undone(record)) <= last_change(
+        as_measured(record)
+    )

@@ -1,0 +1,91 @@
+"""Numbers that a user may give with a unit: lengths, areas, and the mass of a tracer."""
+
+import re
+import unicodedata
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtdjax.data.units import LITRES_IN, standard, unit_of
+from rtdjax.errors import InputError, shorten
+
+METRES_IN = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "in": 0.0254, "ft": 0.3048}
+_PREFIXES = {"p": 1e-12, "n": 1e-9, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3}
+# In water.
+_SHARES = {"ppm": "mg/L", "ppb": "μg/L", "ppt": "ng/L"}
+
+
+class Quantity(NamedTuple):
+    value: float
+    unit: str = ""
+
+
+def quantity(option: str, given: Any) -> Quantity:
+    """A number above zero, or a text such as "30 cm"."""
+    found = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\.?\s*([^\W\d_].*)?", str(given))
+    if not found or not 0 < float(found[1]) < np.inf:
+        raise InputError(
+            f"--{option} must be a number above zero, with or without a unit, not '{shorten(given)}'."
+        )
+    return Quantity(float(found[1]), unicodedata.normalize("NFKC", found[2] or "").strip().replace("^", ""))
+
+
+def length_of(given: Any, unit: str | None = None) -> Quantity:
+    """In `unit`, where both are known."""
+    value, own = quantity("length", given)
+    if own and own not in METRES_IN:
+        raise InputError(
+            f"'{shorten(own)}' is no unit of --length. Use one of {', '.join(METRES_IN)}, or none."
+        )
+    return (
+        Quantity(value * METRES_IN[own] / METRES_IN[unit], unit)
+        if own and unit
+        else Quantity(value, own or unit or "")
+    )
+
+
+def area_of(given: Any, length_unit: str) -> float:
+    """In the square of the unit of length."""
+    value, unit = quantity("area", given)
+    if not unit:
+        return value
+    if unit[:-1] not in METRES_IN or unit[-1] != "2" or not length_unit:
+        raise InputError(
+            'Give --area and --length both with units, as in "78.5 cm2" and "30 cm", or neither.'
+        )
+    return value * (METRES_IN[unit[:-1]] / METRES_IN[length_unit]) ** 2
+
+
+def _amount(unit: str) -> tuple[str, float] | None:
+    found = re.fullmatch(r"([pnμumk]?)(g|mol|Bq)", unit)
+    return found and (found[2], _PREFIXES[found[1]])
+
+
+def dose_of(mass: Any, calibration: Any, outlet_name: str) -> Quantity:
+    """The injected mass as the outlet's reading times a volume: in litres, if the units tell."""
+    (value, unit), (factor, per_reading) = quantity("mass", mass), quantity("calibration", calibration or 1)
+    if not unit:
+        return Quantity(value / factor)
+    concentration = per_reading or (
+        "" if calibration else unicodedata.normalize("NFKC", unit_of(outlet_name))
+    )
+    top, _, bottom = _SHARES.get(concentration, concentration).partition("/")
+    injected, measured = _amount(unit), _amount(top.strip())
+    if not (injected and measured and injected[0] == measured[0] and standard(bottom) in LITRES_IN):
+        raise InputError(
+            f"A --mass in {shorten(unit)} needs the outlet as a concentration of it. Say what one unit of "
+            f"'{shorten(outlet_name)}' stands for, as in --calibration \"0.47 mg/L\", or leave out the unit."
+        )
+    return Quantity(value * injected[1] / (factor * measured[1]) * LITRES_IN[standard(bottom)], "L")
+
+
+def check_field_options(mass: Any, calibration: Any, length: Any, area: Any) -> None:
+    """Before the fit is waited for."""
+    for name, given in (("mass", mass), ("calibration", calibration)):
+        if given is not None:
+            quantity(name, given)
+    lengths = [] if length is None else [length_of(own) for own in np.ravel(np.array(length, dtype=object))]
+    if (calibration is not None and mass is None) or (area is not None and not lengths):
+        raise InputError("--calibration goes with --mass, and --area with --length. Give both, or neither.")
+    if area is not None:
+        area_of(area, lengths[0].unit)

@@ -1,0 +1,180 @@
+"""What a field measures a tracer for: a discharge or a recovery, and transport along a length."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtdjax.data.quantities import METRES_IN, area_of, dose_of, length_of
+from rtdjax.data.units import LITRES_IN, standard
+from rtdjax.fitting.result import Fit, problem_of, propagate
+from rtdjax.models.dispersion import TwoRegion
+from rtdjax.problems.joint_problem import JointProblem
+from rtdjax.problems.lengths import is_dispersion, length_unit
+from rtdjax.problems.moment_method import recovery
+from rtdjax.problems.tracer_problem import TracerProblem
+from rtdjax.simulation.figures import mean_figure, variance_of
+from rtdjax.uncertainty.estimates import Estimate
+
+
+class _Term(NamedTuple):
+    """A value, with the slope of its logarithm by each parameter. All these figures are products of such."""
+
+    value: float
+    slopes: dict[str, float]
+
+
+def _product(factor: float, *powers: tuple[_Term, float]) -> _Term:
+    slopes: dict[str, float] = {}
+    for term, power in powers:
+        for name, slope in term.slopes.items():
+            slopes[name] = slopes.get(name, 0.0) + power * slope
+    with np.errstate(all="ignore"):
+        return _Term(
+            float(factor * math.prod(np.float64(term.value) ** power for term, power in powers)), slopes
+        )
+
+
+def _parameter(result: Fit, name: str) -> _Term:
+    return _Term(result.values[name], {name: 1 / (result.values[name] or np.nan)})
+
+
+def _estimate(result: Fit, term: _Term) -> Estimate:
+    return propagate(
+        result, term.value, {name: term.value * own for name, own in term.slopes.items()}, low=0.0
+    )
+
+
+def with_field_figures(result: Fit) -> Fit:
+    problem, options, flow = problem_of(result), result.options, None
+    if isinstance(problem, JointProblem) and options.get("length") is not None:
+        speed, spreading = (_parameter(result, name) for name in ("velocity", "dispersion"))
+        terms = _transport(speed, spreading)
+        if "mobile" in result.values and "exchange_per_length" in result.values:
+            exchange = _product(1, (_parameter(result, "exchange_per_length"), 1), (speed, 1))
+            terms |= _storage(terms, _parameter(result, "mobile"), exchange)
+        return _with_transport(result, terms)
+    if not isinstance(problem, TracerProblem):
+        return result
+    if problem.test.reference_flow is not None:
+        flow = _Term(problem.test.throughput(problem.time_unit) or 0.0, {})
+    volume_unit = standard(problem.test.flow_unit).partition("/")[0]
+    if options.get("mass") is not None:
+        dose, area = (
+            dose_of(options["mass"], options.get("calibration"), problem.data.outlet_name),
+            _area(result, problem),
+        )
+        if flow is None:
+            flow, volume_unit = _product(dose.value, (area, -1)), dose.unit
+            units = {"flow": f"{volume_unit or 'volume'}/{problem.time_unit or 'time'}"}
+            result = dataclasses.replace(result, flow=_estimate(result, flow), units=units)
+        else:
+            share = recovery(1.0, problem.test, problem.time_unit, dose)
+            result = dataclasses.replace(result, recovery=_estimate(result, _product(share, (area, 1))))
+    if options.get("length") is None:
+        return result
+    return _along(result, problem, flow, volume_unit)
+
+
+def _area(result: Fit, problem: TracerProblem) -> _Term:
+    lasting = (
+        _parameter(result, "duration")
+        if problem.test.fits_duration
+        else _Term(problem.test.duration or 1.0, {})
+    )
+    return _product(1, (_parameter(result, "gain"), 1), (lasting, 1))
+
+
+def _along(result: Fit, problem: TracerProblem, flow: _Term | None, volume_unit: str) -> Fit:
+    (length, unit), model, steps, warnings = length_of(result.options["length"]), result.model, [], []
+    if is_dispersion(model):
+        travel = _parameter(result, "tau")
+        speed = _product(length, (travel, -1))
+        terms = _transport(speed, _product(length, (speed, 1), (_parameter(result, "peclet"), -1)))
+    else:
+        mean = mean_figure(model)
+        travel, variance = (
+            _Term(own.value, dict(zip(problem.model_names, own.slopes / (own.value or np.nan), strict=True)))
+            for own in (mean, variance_of(model, mean.value))
+        )
+        speed = _product(length, (travel, -1))
+        terms = _transport(speed, _product(0.5 / length, (variance, 1), (speed, 3)))
+        steps.append(
+            "Took the velocity from the model's mean and the dispersion from its variance (--length)."
+        )
+    if isinstance(model, TwoRegion):
+        exchange = _product(1, (_parameter(result, "exchange"), 1), (travel, -1))
+        terms |= _storage(terms, _parameter(result, "mobile"), exchange)
+    if flow is not None:
+        cubed = 1.0
+        if unit and volume_unit in LITRES_IN:
+            cubed = LITRES_IN[volume_unit] / 1e3 / METRES_IN[unit] ** 3
+        elif unit or volume_unit:
+            warnings.append(
+                "The areas and the porosity take the flow's unit of volume for the cube of the unit of "
+                "length. "
+                'Give both their units, as in --length "30 cm" and --flow "2 mL/min".'
+            )
+        terms |= _areas(result, _product(cubed, (flow, 1), (speed, -1)), unit, isinstance(model, TwoRegion))
+    elif result.options.get("area") is not None:
+        warnings.append("The porosity needs the flow too. Give --flow, or the --mass of a pulse.")
+    result = dataclasses.replace(
+        result, steps=(*result.steps, *steps), warnings=(*result.warnings, *warnings)
+    )
+    return _with_transport(result, terms)
+
+
+def _transport(speed: _Term, spreading: _Term) -> dict[str, _Term]:
+    return {
+        "velocity": speed,
+        "dispersion": spreading,
+        "dispersivity": _product(1, (spreading, 1), (speed, -1)),
+    }
+
+
+def _stagnant(mobile: _Term) -> _Term:
+    return _Term(1 - mobile.value, {"mobile": -1 / ((1 - mobile.value) or np.nan)})
+
+
+def _storage(whole: dict[str, _Term], mobile: _Term, exchange: _Term) -> dict[str, _Term]:
+    """The transient storage model of streams. `exchange` is per volume of channel and storage together."""
+    return {
+        "channel_velocity": _product(1, (whole["velocity"], 1), (mobile, -1)),
+        "channel_dispersion": _product(1, (whole["dispersion"], 1), (mobile, -1)),
+        "storage_ratio": _product(1, (_stagnant(mobile), 1), (mobile, -1)),
+        "exchange_rate": _product(1, (exchange, 1), (mobile, -1)),
+    }
+
+
+def _areas(result: Fit, wet: _Term, unit: str, has_storage: bool) -> dict[str, _Term]:
+    found = {"flow_area": wet}
+    if has_storage:
+        mobile = _parameter(result, "mobile")
+        found["channel_area"] = _product(1, (wet, 1), (mobile, 1))
+        found["storage_area"] = _product(1, (wet, 1), (_stagnant(mobile), 1))
+    if result.options.get("area") is not None:
+        found["porosity"] = _product(1 / area_of(result.options["area"], unit), (wet, 1))
+    return found
+
+
+def _with_transport(result: Fit, terms: dict[str, _Term]) -> Fit:
+    length, time = length_unit(result.options["length"]) or "length", problem_of(result).time_unit or "time"
+    by_ending: dict[str, Any] = {
+        "velocity": f"{length}/{time}",
+        "dispersion": f"{length}²/{time}",
+        "dispersivity": length,
+        "rate": f"1/{time}",
+        "area": f"{length}²",
+    }
+    units = {name: by_ending.get(name.rpartition("_")[2], "") for name in terms}
+    found = {name: _estimate(result, term) for name, term in terms.items()}
+    said = ()
+    if "porosity" in found and found["porosity"].low > 1:
+        said = (
+            "The porosity is above 1: the tracer is held back, or the flow, area, length or their units are "
+            "wrong.",
+        )
+    return dataclasses.replace(
+        result, transport=found, units=result.units | units, warnings=(*result.warnings, *said)
+    )

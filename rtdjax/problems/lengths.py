@@ -1,0 +1,71 @@
+"""Records from several distances along one column or stream, with one velocity and one dispersion."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rtdjax.data.quantities import length_of
+from rtdjax.errors import InputError
+from rtdjax.models.densities import Gaussian
+from rtdjax.models.dispersion import AbstractDispersion
+from rtdjax.models.expression import as_model
+
+# How each parameter grows with the length. A tie's arguments become the parameters of the fit.
+_TIES = {
+    "tau": lambda length, velocity: length / velocity,
+    "peclet": lambda length, velocity, dispersion: velocity * length / dispersion,
+    "exchange": lambda length, exchange_per_length: exchange_per_length * length,
+    "diffusion": lambda length, diffusion_per_root_length: diffusion_per_root_length * length**0.5,
+}
+# The search covers travel times within this factor of the records' end, and these Péclet numbers.
+_REACH, _PECLETS = 300, (0.1, 1e5)
+
+
+def is_dispersion(model: Any) -> bool:
+    return isinstance(model, AbstractDispersion | Gaussian)
+
+
+def tied_by_length(model: Any, records: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `fit`, with the ties that a length for each of several records implies."""
+    given = arguments["length"]
+    if given is None or not isinstance(records, tuple | list):
+        if isinstance(given, tuple | list | np.ndarray):
+            raise InputError("One record has one length. For several lengths, give a record for each.")
+        return dict(arguments)
+    given = list(given) if np.ndim(given) else [given] * len(records)
+    if len(given) != len(records) or not is_dispersion(model := as_model(model)):
+        raise InputError(
+            "A joint fit with lengths takes one --length for each record, and one dispersion model, such as "
+            "dispersion_fixed_inlet or two_region."
+        )
+    lengths = _in_one_unit(given)
+    length, span = (
+        max(lengths),
+        max(np.ptp(np.append(one.time, one.time[0] * (one.inlet is not None))) for one in records),
+    )
+    slowest, fastest = min(lengths) / span / _REACH**0.5, length / span * _REACH
+    ranges = {
+        "velocity": (slowest, fastest),
+        "dispersion": (slowest * length / _PECLETS[1], fastest * length / _PECLETS[0]),
+        "exchange_per_length": (1e-3 / length, 1e3 / length),
+        "diffusion_per_root_length": (1e-4 / length**0.5, 1e2 / length**0.5),
+    }
+    ties = {name: tie for name, tie in _TIES.items() if name in model.parameters}
+    used = {name for tie in ties.values() for name in tie.__code__.co_varnames}
+    fix = {"length": lengths, **(arguments["fix"] or {})}
+    return {
+        **arguments,
+        "tie": ties | dict(arguments["tie"] or {}),
+        "fix": fix,
+        "bounds": {name: own for name, own in ranges.items() if name in used - fix.keys()}
+        | dict(arguments["bounds"] or {}),
+    }
+
+
+def length_unit(given: Any) -> str:
+    return next(filter(None, (length_of(own).unit for own in np.ravel(np.array(given, dtype=object)))), "")
+
+
+def _in_one_unit(given: Sequence[Any]) -> list[float]:
+    return [length_of(own, length_unit(given)).value for own in given]

@@ -1,0 +1,150 @@
+"""What streams, soils and groundwater ask of a fit."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import rtdjax
+from tests.records import CASES, TIME, gamma_pulse, noise, values
+
+
+def figures(found, *names):
+    return [found[name]["value"] for name in names]
+
+
+def test_fractions_are_means_over_their_intervals(run):
+    found = run("fit", "fractions", "--model", "dispersion_fixed_inlet")
+    assert figures(found["parameters"], "tau", "peclet") == pytest.approx([8, 30], rel=0.05)
+
+
+def test_tritium_in_late_samples_and_in_calendar_years(run):
+    found = run("fit", "tritium-late-samples", "--model", "tank", "--half-life", 12.32)
+    assert figures(found["parameters"], "tau", "gain") == pytest.approx([20, 1], rel=0.05)
+    table = np.genfromtxt(CASES / "tritium-late-samples.csv", delimiter=",", skip_header=1)
+    dated = rtdjax.prepare(rtdjax.Record(table[:, 0] + 1950, table[:, 2], table[:, 1]), half_life=12.32)
+    assert rtdjax.fit("tank", dated).values["tau"] == pytest.approx(
+        found["parameters"]["tau"]["value"], rel=1e-4
+    )
+
+
+def test_discharge_by_dilution(run):
+    options = "late-slug", "--start", "2024-05-02 10:10"
+    assert run("moments", *options, "--mass", 50000)["flow"] == pytest.approx(25, rel=0.01)
+    found = run("fit", *options, "--model", "tanks", "--mass", "25 g", "--calibration", "0.5 mg/L")
+    assert found["flow"]["low"] < 25 < found["flow"]["high"] < 27 and found["units"] == {"flow": "L/s"}
+    with pytest.raises(rtdjax.InputError, match="--calibration"):
+        rtdjax.moments(rtdjax.read(CASES / "late-slug.csv"), mass="25 g")
+
+
+def test_a_steady_inlet_decays_on_its_way_also_through_a_pipe(tmp_path):
+    time, rate = np.arange(80.0), np.log(2) / 10
+    inlet, faster = np.where(time < 20, 4.0, 9.0), 1 / 6 + rate
+    outlet = np.exp(-rate * 3.5) / (6 * faster) * (9 - 5 * np.exp(-faster * np.maximum(time - 23.5, 0)))
+    result = rtdjax.fit(
+        "delay >> tank", rtdjax.Record(time, outlet, inlet, half_life=10), fix={"baseline": 0}
+    )
+    assert values(result, "delay", "tau", "gain") == pytest.approx([3.5, 6, 1], rel=1e-6)
+    result.save(tmp_path / "fit.json")
+    assert rtdjax.load(tmp_path / "fit.json").predict(time, inlet) == pytest.approx(outlet)
+
+
+@pytest.mark.parametrize("from_stock", [True, False])
+def test_a_decaying_step_from_a_stock_or_a_steady_feed(from_stock):
+    rate = np.log(2) / 25
+    outlet = (
+        -np.expm1(-TIME / 5) * np.exp(-rate * TIME)
+        if from_stock
+        else -np.expm1(-TIME * (0.2 + rate)) / (1 + 5 * rate)
+    )
+    result = rtdjax.fit("tank", rtdjax.Record(TIME, outlet, input="step", half_life=25))
+    assert values(result, "tau", "gain") == pytest.approx([5, 1], rel=1e-4)
+
+
+def test_composites_under_an_inlet_of_straight_lines():
+    days, weeks = np.arange(141.0), np.arange(20) * 7.0
+    inlet, fine = np.random.default_rng(0).normal(5, 1, len(days)), np.linspace(0, 140, 14001)
+    solved = integrate.solve_ivp(
+        lambda t, x: [(np.interp(t, days, inlet) - x[0]) / 4, x[0]],
+        (0, 140),
+        [inlet[0], 0],
+        t_eval=fine,
+        max_step=0.05,
+    )
+    means = np.diff(solved.y[1, ::700]) / 7
+    record = rtdjax.Record(weeks + 3.5, means, inlet, "linear", inlet_time=days, interval=7)
+    assert values(rtdjax.fit("tank", record), "tau", "gain") == pytest.approx([4, 1], rel=2e-3)
+
+
+def test_intervals_from_dates_and_from_an_option(tmp_path):
+    rows = [f"2024-03-{day:02} 09:00,{day % 5},2024-03-{day + 1:02} 21:00" for day in range(1, 20, 2)]
+    (path := tmp_path / "run.csv").write_text("\n".join(["Sample start,Cl (mg/L),Sample end", *rows]))
+    record = rtdjax.read(path)
+    assert record.interval == pytest.approx(1.5 * 86400) and record.time[0] == pytest.approx(0.75 * 86400)
+    assert rtdjax.read(path, interval=0).interval is None
+    assert rtdjax.read(CASES / "complete-pulse.csv", interval=1).time == pytest.approx(
+        rtdjax.read(CASES / "complete-pulse.csv").time - 0.5
+    )
+
+
+def test_the_length_of_an_injection_is_estimated():
+    outlet = 3 * (stats.gamma.cdf(TIME, 4, scale=2.5) - stats.gamma.cdf(TIME - 13.3, 4, scale=2.5))
+    result = rtdjax.fit("tanks", rtdjax.Record(TIME, outlet, duration="fit"), mass=79.8)
+    assert values(result, "tau", "n", "duration", "gain") == pytest.approx([10, 4, 13.3, 3], rel=1e-5)
+    assert (result.mean_residence_time.value, result.flow.value) == pytest.approx((10, 2), rel=1e-5)
+    assert result.predict() == pytest.approx(outlet, abs=1e-6)
+
+
+def test_a_logarithmic_scale_is_least_squares_on_the_logarithms():
+    from scipy.optimize import least_squares
+
+    time = TIME[1:]
+    outlet = gamma_pulse(time) * np.exp(noise(0, len(time), 0.2))
+    result = rtdjax.fit("tanks", rtdjax.Record(time, outlet), fix={"baseline": 0}, scale="log")
+    expected = least_squares(lambda p: np.log(gamma_pulse(time, *p) / outlet), (10, 3, 50))
+    assert values(result, "tau", "n", "gain") == pytest.approx(expected.x, rel=1e-4)
+    assert result.sum_of_squares == pytest.approx(2 * expected.cost, rel=1e-4) and not result.warnings
+
+
+def test_a_column_gives_its_transport_with_units(tmp_path):
+    outlet = 50 * stats.invgauss.pdf(TIME, 2 / 40, scale=15 * 40 / 2) + noise(0, len(TIME), 0.01)
+    record = rtdjax.Record(TIME, outlet, flow=0.48, flow_unit="L/h", time_unit="min")
+    result = rtdjax.fit("dispersion_fixed_inlet", record, length="30 cm", area="10 cm2")
+    expected = {"velocity": 2, "dispersion": 1.5, "dispersivity": 0.75, "flow_area": 4, "porosity": 0.4}
+    for name, true in expected.items():
+        assert abs(result.transport[name].value - true) < 3 * result.transport[name].stderr < 0.01 * true
+    result.save(tmp_path / "fit.json")
+    assert rtdjax.load(tmp_path / "fit.json").transport == result.transport and "cm²/min" in str(result)
+
+
+def test_the_clay_column_and_its_storage_zone(measured):
+    record = rtdjax.read(measured / "clay-tritium.csv", duration=3.102)
+    result = rtdjax.fit("two_region", record, fix={"tau": 1, "gain": 1, "baseline": 0}, length=30)
+    found = [result.transport[name].value for name in ("dispersion", "storage_ratio", "exchange_rate")]
+    assert found == pytest.approx([12.45, 0.1774 / 0.8226, 0.871 / 0.8226], rel=0.01)
+
+
+def test_the_three_sand_columns_in_one_command(command, measured):
+    files = [measured / f"sand-{x}cm.csv" for x in (11, 17, 23)]
+    options = (
+        "--model dispersion_closed_open --input step --length 11,17,23 --fix gain=1 --fix baseline=0 --json"
+    )
+    found = json.loads(command("fit", *files, *options.split())[1])
+    assert figures(found["transport"], "velocity", "dispersion") == pytest.approx([2.4996, 0.1304], abs=1e-4)
+
+
+def test_one_vessel_at_two_flows_from_a_config(command, tmp_path):
+    for flow in (2, 6):
+        np.savetxt(
+            tmp_path / f"q{flow}.csv",
+            np.column_stack([TIME, gamma_pulse(TIME, 24 / flow, flow)]),
+            delimiter=",",
+        )
+    config = 'file = "q*.csv"\nmodel = "tanks"\nflow = "2.0,6.0"\nreference_flow = 1\nseparate = ["n"]\n'
+    (tmp_path / "both.toml").write_text(config + 'report = "both.html"\nsave = "both.json"')
+    code, text, _ = command("run", tmp_path / "both.toml")
+    assert code == 0 and "2 experiments" in text and (tmp_path / "both.html").exists()
+    assert values(rtdjax.load(tmp_path / "both.json"), "tau", "n[1]", "n[2]") == pytest.approx(
+        [24, 2, 6], rel=1e-4
+    )
