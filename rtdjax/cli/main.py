@@ -14,13 +14,14 @@ from rtdjax.cli.console import plain_warnings, tell, typed
 from rtdjax.cli.demo import demo
 from rtdjax.cli.discover import discover
 from rtdjax.cli.fit import fit, moments
+from rtdjax.cli.help import Command, Group
 from rtdjax.cli.inspect import inspect
 from rtdjax.cli.simulate import simulate
 from rtdjax.cli.track import track
 from rtdjax.errors import InputError
 from rtdjax.version import __version__
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(cls=Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 def _print_version(asked: bool) -> None:
@@ -47,7 +48,7 @@ def run(
 
 
 for _command in (demo, inspect, fit, discover, track, moments, deconvolve, simulate, design, run):
-    app.command()(_command)
+    app.command(cls=Command)(_command)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,0 +1,95 @@
+"""The text of --help: examples first, then the everyday options, then the rest by topic."""
+
+import shutil
+import textwrap
+from typing import Any
+
+import typer
+from typer.core import TyperCommand, TyperGroup
+
+_EXAMPLES = {
+    "rtdjax": ["demo", "inspect run.csv", "fit run.csv --report run.html", "fit --help"],
+    "demo": ["demo"],
+    "inspect": ["inspect run.csv", "inspect book.xlsx --plot book.png"],
+    "fit": [
+        "fit run.csv --report run.html",
+        'fit run.csv --model "delay >> tanks" --start 10:15 --flow "6 L/min" --volume "2 m3"',
+        'fit slug.csv --mass "2 kg" --calibration "0.47 mg/L" --length "120 m"',
+        "fit *.csv --model tanks --output summary.csv",
+    ],
+    "discover": ["discover run.csv --report run.html"],
+    "track": ["track line.csv --report line.html"],
+    "moments": ["moments run.csv", "moments slug.csv --start 10:15 --mass 50000"],
+    "deconvolve": ["deconvolve run.csv --inlet upstream --outlet downstream"],
+    "simulate": ['simulate --model "delay(delay=3) >> tanks(tau=10, n=2)" --until 60'],
+    "design": ['design --model "tanks(tau=60, n=3)" --samples 600 --output valve.csv'],
+    "run": ["run configs/fit-pulse.toml"],
+}
+_EVERYDAY = ("model", "outlet", "inlet", "start", "flow", "volume", "report", "plot", "json")
+# Any other topic is the command's own, and comes before these.
+_TOPICS = (
+    "The test",
+    "Columns",
+    "Field figures",
+    "Output",
+    "After the fit",
+    "Several files",
+    "The fit",
+    "Cleaning",
+    "The file",
+    "Other",
+)
+# In characters: where the explanations begin, and the most that a line may have.
+_INDENT, _WIDEST = 30, 110
+
+
+def _section(title: str, rows: list[tuple[str, str]]) -> str:
+    width, lines = min(max(shutil.get_terminal_size().columns, 2 * _INDENT), _WIDEST), [title]
+    for name, text in rows:
+        opening = f"  {name}  ".ljust(_INDENT)
+        lines.append(
+            textwrap.fill(text, width, initial_indent=opening, subsequent_indent=" " * _INDENT) or opening
+        )
+    return "\n".join(lines)
+
+
+def _help(command: Any, context: Any, usage: str, commands: list[tuple[str, str]]) -> str:
+    topics: dict[str, list[tuple[str, str]]] = {}
+    parameters, arguments = command.get_params(context), []
+    for one in sorted(parameters, key=lambda one: _EVERYDAY.index(one.name) if one.name in _EVERYDAY else 0):
+        if one.param_type_name == "argument":
+            arguments.append((one.metavar or one.name.upper(), one.help or ""))
+        elif not one.hidden:
+            topic = (
+                "Everyday options"
+                if one.name in _EVERYDAY
+                else getattr(one, "rich_help_panel", None) or "Other"
+            )
+            value = "" if one.is_flag else one.metavar or "VALUE"
+            topics.setdefault(topic, []).append((f"{one.opts[0]} {value}", one.help or ""))
+    order = sorted(
+        topics, key=lambda one: (one != "Everyday options", _TOPICS.index(one) if one in _TOPICS else -1)
+    )
+    examples = _EXAMPLES["rtdjax" if commands else command.name]
+    parts = [
+        " ".join((command.help or "").split()),
+        "\n".join(["Examples", *(f"  rtdjax {example}" for example in examples)]),
+        _section(
+            " ".join([f"Usage: {usage}", *(name for name, _ in arguments), "[OPTIONS]"]), arguments + commands
+        ),
+        *(_section(topic, topics[topic]) for topic in order),
+    ]
+    return "\n\n".join(parts)
+
+
+class Command(TyperCommand):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        typer.echo(_help(self, ctx, ctx.command_path, []))
+
+
+class Group(TyperGroup):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        commands = [
+            (name, " ".join((one.help or "").split("\n\n")[0].split())) for name, one in self.commands.items()
+        ]
+        typer.echo(_help(self, ctx, "rtdjax COMMAND", commands))
