@@ -22,6 +22,8 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md
+  - walk-through.md
+  - gallery.md
   - files.md
   - models.md
   - fitting.md

@@ -1,14 +1,19 @@
 """Every `python` block of the manual runs; the blocks of one page share their names."""
 
+import json
 import re
 from pathlib import Path
 
 import pytest
 
 import rtdjax
+from experiments.gallery import commands_in
 
 ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted(ROOT.glob("docs/*.md")))]
+
+
+CHECKED = ("docs/equations.md", "docs/gallery.md")
 
 
 def blocks(page):
@@ -17,7 +22,8 @@ def blocks(page):
 
 def run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "configs").symlink_to(ROOT / "configs")
+    for folder in ("configs", "docs"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
     names = {"__name__": "manual"}
     for block in blocks(page):
         exec(block, names)
@@ -35,9 +41,40 @@ def test_the_page_on_equations(tmp_path, monkeypatch):
     assert reaction.maximum_mixedness < reaction.conversion < reaction.segregated
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page != "docs/equations.md"])
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page not in CHECKED])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     run(page, tmp_path, monkeypatch)
+
+
+def test_the_gallery_finds_the_true_values(command, tmp_path, monkeypatch):
+    reactor = run("docs/gallery.md", tmp_path, monkeypatch)["result"]
+    assert reactor.values == pytest.approx({"tau": 3, "k": 0.1, "delay": 9, "fraction": 0.6}, rel=0.03)
+    reactor.save("fit.json")
+    loaded = rtdjax.load("fit.json", reactor.model)
+    assert not reactor.warnings and str(loaded.model) == str(reactor.model)
+    tank, slug, column, plant = (
+        json.loads(command(*own, "--json")[1]) for own in commands_in(ROOT / "docs/gallery.md")
+    )
+    found = (
+        tank["indices"]["baffling_index"],
+        slug["flow"],
+        column["transport"]["porosity"],
+        plant["mean_residence_time"],
+    )
+    assert [own["value"] for own in found] == pytest.approx([747.5 / 1800, 85, 0.38, 1140], rel=0.01)
+    assert not any(one["warnings"] for one in (tank, slug, column, plant))
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/walk-through.md"])
+def test_the_commands_run_in_a_clone(page, command, tmp_path, monkeypatch):
+    run(page, tmp_path, monkeypatch)
+    assert {command(*own)[0] for own in commands_in(ROOT / page)} == {0}
+
+
+def test_help_opens_with_examples_and_shows_no_python_types(command):
+    for name in ((), ("fit",), ("track",)):
+        text = command(*name, "--help")[1]
+        assert text.index("Examples") < text.index("Usage") and not re.search(r"<(bool|str|list)", text)
 
 
 def test_the_reference_lists_every_public_name():

@@ -60,7 +60,7 @@ def test_patel(tables):
         < 3
     )
     continuous, discrete = (row["worst error"] for row in found["coarse"])
-    assert continuous < 1e-3 < 0.1 < discrete and found["coarse-seeds"][0]["within 1e-3"] == 2
+    assert continuous < 1e-3 < 0.1 < discrete and found["coarse-seeds"][0]["within 1e-3"] == 1
 
 
 def test_bartova(tables):

@@ -12,8 +12,7 @@ from scipy.optimize import minimize_scalar
 
 import rtdjax
 from tests.records import TIME, gamma_pulse, noise, noisy_pulse, values
-from tests.reference import trials
-from tests.simulation.test_equations import Decay, Reactor
+from tests.simulation.test_equations import Decay
 
 LINE = rtdjax.Record(TIME, 2 * TIME + noise(0, len(TIME), 30.0))
 FADING = rtdjax.Record(TIME, np.exp(-0.3 * TIME) + noise(1, len(TIME), 0.01))
@@ -25,18 +24,6 @@ def line(t, slope):
 
 def fading(t, k=0.1):
     return jnp.exp(-k * t)
-
-
-def test_a_delayed_recycle_is_recovered_with_no_guess(tmp_path):
-    time = np.linspace(-2, 60, 249)
-    outlet = trials.recycled_reactor(time, 3, 0.1, 9, 0.6, 1, 3) + noise(0, len(time), 0.003)
-    model = rtdjax.Recycle(Reactor(), rtdjax.Delay())
-    result = rtdjax.fit(model, rtdjax.Record(time, outlet, np.where(time < 0, 1.0, 3.0)))
-    for name, true in {"tau": 3, "k": 0.1, "delay": 9, "fraction": 0.6}.items():
-        assert abs(result.values[name] - true) < 3.5 * result.parameters[name].stderr < 0.1 * true
-    assert not result.warnings and "recycle(Reactor(tau=" in str(result)
-    result.save(tmp_path / "fit.json")
-    assert rtdjax.load(tmp_path / "fit.json", model).model.parameters == pytest.approx(result.values)
 
 
 def test_the_objective_is_that_of_the_fit_under_every_transform():

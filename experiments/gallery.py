@@ -1,0 +1,100 @@
+"""The manual's sample files and pictures. All the files are simulated, by SciPy."""
+
+import contextlib
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import signal, stats
+
+from experiments.study import ROOT, Study, main
+from rtdjax.cli.main import main as command_line
+from tests.reference import trials
+
+PAGES = ("walk-through.md", "gallery.md")
+
+
+def _clock(first: str, seconds: np.ndarray) -> pd.Index:
+    return (pd.Timestamp(first) + pd.to_timedelta(seconds, unit="s")).strftime("%Y-%m-%d %H:%M:%S")
+
+
+def contact_tank(rng: np.random.Generator) -> pd.DataFrame:
+    """Of 150 m³ at 300 m³/h. The mean is 1,500 s, and t10 is 747 s."""
+    time = np.arange(-900, 7200, 20.0)
+    dye = 9e4 * stats.gamma.pdf(time, 2.5, loc=390, scale=444) + rng.normal(2.1, 0.3, len(time))
+    return pd.DataFrame(
+        {
+            "Timestamp": _clock("2025-06-11 09:30", time),
+            "Temperature (°C)": np.round(14.2 + time / 2e4 + rng.normal(0, 0.02, len(time)), 2),
+            "Rhodamine (ppb)": dye.round(2),
+            "Note": np.where(time == 0, "dye in", ""),
+        }
+    )
+
+
+def salt_slug(rng: np.random.Generator) -> pd.DataFrame:
+    """2 kg of salt in 85 L/s, 120 m upstream, at 0.47 mg/L for each µS/cm."""
+    time, tau, peclet = np.arange(-120, 1100, 5.0), 400, 45
+    salt = 2e6 / 85 / 0.47 * stats.invgauss.pdf(time, 2 / peclet, scale=tau * peclet / 2)
+    readings = salt + rng.normal(212, 0.6, len(time))
+    return pd.DataFrame({"Time": _clock("2025-08-20 14:05", time), "Conductivity (µS/cm)": readings.round(1)})
+
+
+def soil_column(rng: np.random.Generator) -> pd.DataFrame:
+    """A step into 30 cm of sand, at 0.25 cm/min and with a dispersivity of 0.6 cm."""
+    starts = np.arange(0, 260, 10)
+    left = stats.invgauss.cdf(starts[:, None] + np.linspace(0.05, 9.95, 100), 2 / 50, scale=120 * 25).mean(
+        axis=1
+    )
+    readings = rng.normal(80 * left, 0.5).round(2)
+    return pd.DataFrame({"start (min)": starts, "end (min)": starts + 10, "bromide (mg/L)": readings})
+
+
+def historian(rng: np.random.Generator) -> pd.DataFrame:
+    """Ordinary swings of a feed, through a pipe of 4 min and a tank of 15 min, as a table of tags."""
+    fine = np.arange(-300, 600, 0.1)
+    feed = 4 + np.interp(fine, np.arange(-300, 601, 12), rng.normal(0, 0.4, 76))
+    outlet = 4 + signal.lsim(([1], [15, 1]), np.interp(fine - 4, fine, feed) - 4, fine - fine[0])[1]
+    stamps, rows = _clock("2025-03-04 06:00", 60 * np.arange(600)), slice(3000, None, 10)
+    curves = {"AI-101 feed": feed[rows], "AI-102 product": rng.normal(outlet[rows], 0.01)}
+    tables = [
+        pd.DataFrame({"Timestamp": stamps, "Tag": tag, "Value": own.round(4)}) for tag, own in curves.items()
+    ]
+    return pd.concat(tables).sort_values("Timestamp", kind="stable")
+
+
+def recycled_reactor(rng: np.random.Generator) -> pd.DataFrame:
+    time = np.arange(-5, 60, 0.25)
+    product = rng.normal(trials.recycled_reactor(time, 3, 0.1, 9, 0.6, 1, 3), 0.005)
+    return pd.DataFrame({"time (min)": time, "inlet": np.where(time < 0, 1, 3), "outlet": product.round(4)})
+
+
+def commands_in(page: Path) -> list[list[str]]:
+    """The arguments of each rtdjax command in a page's shell blocks."""
+    blocks = "".join(re.findall(r"^```sh\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M))
+    lines = blocks.replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("rtdjax ")]
+
+
+def run(study: Study) -> None:
+    """Write docs/samples, and run the pages' examples for docs/pictures."""
+    rng = np.random.default_rng(study["seed"])
+    for sample in (contact_tank, salt_slug, soil_column, historian, recycled_reactor):
+        name = sample.__name__.replace("_", "-")
+        sample(rng).to_csv(ROOT / "docs" / "samples" / f"{name}.csv", index=False, lineterminator="\n")
+    with contextlib.chdir(ROOT):
+        for page in (ROOT / "docs" / name for name in PAGES):
+            for arguments in commands_in(page):
+                with contextlib.suppress(SystemExit):
+                    command_line(arguments)
+            for block in re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M):
+                exec(block, {"__name__": "gallery"})
+        for picture in ROOT.glob("*.png"):
+            if any(f"pictures/{picture.name}" in (ROOT / "docs" / name).read_text("utf-8") for name in PAGES):
+                picture.replace(ROOT / "docs" / "pictures" / picture.name)
+
+
+if __name__ == "__main__":
+    main("gallery", run)
