@@ -88,7 +88,7 @@ def search(
     tell = progress or (lambda done, doing: None)
     problem, rng = polisher.problem, np.random.default_rng(settings.seed)
     is_global = settings.search != "none" and bool(polisher.free.any())
-    found: list[Candidate] = []
+    found, refined = list[Candidate](), list[float]()
     if not is_global or any(not np.isnan(u.hint) and not u.is_fixed for u in problem.searched):
         hinted = first_population(problem, polisher.objective.space, problem.guesses, rng)[0, 0]
         found.append(polisher.attempt(hinted, steps=_FIRST.exact_steps if is_global else None))
@@ -112,7 +112,12 @@ def search(
     for number in range(_MOST_ROUNDS * settings.effort):
         tell(1 - 0.5**number, f"searching, round {number + 1}")
         if settings.search == "de":
-            starts = _deepest_valleys(polisher, work, rng, briefly, settings.population)
+            ends = _deepest_valleys(polisher, work, rng, briefly, settings.population)
+            # A brief search does not refine the very same end twice.
+            starts = [
+                end.unit for end in ends if not (briefly and np.isclose(end.cost, refined, 1e-5, 0).any())
+            ]
+            refined += [end.cost for end in ends]
         else:
             starts = [_genetic_start(polisher, work, settings, rng)]
         if optimum is not None:
@@ -187,7 +192,7 @@ def _of_any_size(u: Unknown, rng: np.random.Generator, count: int) -> np.ndarray
 
 def _deepest_valleys(
     polisher: Polisher, work: _Round, rng: np.random.Generator, briefly: bool, size: int | None
-) -> list[np.ndarray]:
+) -> list[Candidate]:
     problem, count = polisher.problem, len(polisher.free)
     rough, found = problem.objective(problem.rough(work.look)), list[Candidate]()
     islands = ISLANDS if rough.stage.is_apart else islands_for(problem)
@@ -204,7 +209,7 @@ def _deepest_valleys(
             draws = draws_for(islands, count, GENERATIONS_PER_PARAMETER * count, rng)
             ends = search_islands(rough, population, draws, np.nan, work.rough_steps, polisher.free)
         found += map(Candidate, ends.unit, ends.cost)
-    return [candidate.unit for candidate in _finalists(polisher, found, work)]
+    return _finalists(polisher, found, work)
 
 
 def _finalists(polisher: Polisher, found: list[Candidate], work: _Round) -> list[Candidate]:
