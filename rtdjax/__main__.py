@@ -2,13 +2,19 @@
 
 import gc
 import os
+import sys
 
 
 def launch() -> None:
     # Collecting garbage during the imports and at the end would take a second.
     gc.set_threshold(300_000)
     # Unrolling loops is a third of XLA's work on a CPU, and gains nothing here.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
+    flags = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
+    if sys.argv[1:2] == ["fit"] and not any(one.startswith("--model") for one in sys.argv):
+        # A dozen models are each compiled and run briefly. This saves a tenth, though they run a fifth
+        # slower.
+        flags += " --xla_backend_optimization_level=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
     # The matrices are small, and idle BLAS threads would spin on the cores that the fits need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from rtdjax.cli.main import main

@@ -132,7 +132,9 @@ def circumstances() -> str:
     abilities = getattr(np._core._multiarray_umath, "__cpu_features__", platform.processor())  # type: ignore
     device = jax.devices()[0]
     machine = platform.machine(), abilities, device.device_kind, device.client.platform_version
-    return f"{source.hexdigest()} {sys.version} {versions} {machine} {os.environ.get('XLA_FLAGS')}"
+    # A program serves at whatever level it was optimised.
+    flags = [own for own in os.environ.get("XLA_FLAGS", "").split() if "optimization_level" not in own]
+    return f"{source.hexdigest()} {sys.version} {versions} {machine} {flags}"
 
 
 @functools.cache
