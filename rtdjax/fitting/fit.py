@@ -119,7 +119,7 @@ def fit(
             and a floor or ceiling, where the record shows them; "none" does not.
         progress: Called with the share of the work done and a few words.
     """
-    arguments = tied_by_length(model, record, dict(locals()))
+    arguments = dict(locals())
     return checked(_fit_as_given(model, record, arguments), arguments)
 
 
@@ -175,6 +175,7 @@ def fit_contender(contender: Contender, record: Any, arguments: Mapping[str, Any
 
 
 def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly: bool = False) -> Fit:
+    arguments = tied_by_length(model, record, arguments)
     options, progress = recorded_options(arguments), arguments["progress"]
     settings, engine = _settings(arguments), as_engine(arguments["engine"])
     given = {

@@ -10,6 +10,7 @@ from rtdjax.errors import InputError
 from rtdjax.models.densities import Gaussian
 from rtdjax.models.dispersion import AbstractDispersion
 from rtdjax.models.expression import as_model
+from rtdjax.problems.equation_problem import is_equations
 
 # How each parameter grows with the length. A tie's arguments become the parameters of the fit.
 _TIES = {
@@ -29,7 +30,14 @@ def is_dispersion(model: Any) -> bool:
 def tied_by_length(model: Any, records: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `fit`, with the ties that a length for each of several records implies."""
     given = arguments["length"]
-    if given is None or not isinstance(records, tuple | list):
+    is_joint = isinstance(records, tuple | list)
+    if given is not None and (is_equations(model) or (arguments["tie"] and not is_joint)):
+        raise InputError(
+            "A length is for a flow model without ties. Use Fit.estimate for figures of your own."
+        )
+    if is_joint and arguments["area"] is not None:
+        raise InputError("A joint fit gives no porosity. Leave out --area, or fit one record.")
+    if given is None or not is_joint:
         if isinstance(given, tuple | list | np.ndarray):
             raise InputError("One record has one length. For several lengths, give a record for each.")
         return dict(arguments)
