@@ -17,7 +17,9 @@ PAGES = ("walk-through.md", "gallery.md")
 
 
 def _clock(first: str, seconds: np.ndarray) -> pd.Index:
-    return (pd.Timestamp(first) + pd.to_timedelta(seconds, unit="s")).strftime("%Y-%m-%d %H:%M:%S")
+    return pd.DatetimeIndex(np.datetime64(first) + seconds.astype("timedelta64[s]")).strftime(
+        "%Y-%m-%d %H:%M:%S"
+    )
 
 
 def contact_tank(rng: np.random.Generator) -> pd.DataFrame:
