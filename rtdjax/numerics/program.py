@@ -114,9 +114,11 @@ def _stored(flat: Callable[..., Any], options: dict[str, Any], key: Any, arrays:
 
 @functools.lru_cache(maxsize=1024)
 def _is_ours(structure: Any) -> bool:
-    kind = (structure.node_data() or (tuple,))[0]
+    kind, static = structure.node_data() or (tuple, None)
+    # A network keeps the structure of its model among its static fields.
+    held = [own for own in static if isinstance(own, type(structure))] if isinstance(static, tuple) else []
     defined = kind.__module__.startswith("rtdjax.") and hasattr(sys.modules[kind.__module__], kind.__name__)
-    return (defined or kind.__module__ == "builtins") and all(map(_is_ours, structure.children()))
+    return (defined or kind.__module__ == "builtins") and all(map(_is_ours, [*structure.children(), *held]))
 
 
 @functools.cache

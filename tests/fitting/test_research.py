@@ -188,6 +188,19 @@ def test_a_changed_closure_changes_the_fit_and_the_resumed_batch(tmp_path):
     assert found == pytest.approx([TIME @ LINE.outlet / (TIME @ TIME)] * 4)
 
 
+def test_a_changed_element_changes_the_resumed_batch(tmp_path):
+    class Scaled(rtdjax.Element):
+        tau: jax.Array = rtdjax.parameter("time")
+
+        def transfer_function(self, s):
+            return 1 / (1 + factor * self.tau * s)
+
+    record = rtdjax.Record(TIME, np.exp(-TIME / 6), input="pulse")
+    for factor in (1.0, 2.0):
+        batch = rtdjax.fit_many(Scaled(), [record], resume=tmp_path / "journal")
+        assert batch.values["tau"] == pytest.approx([6 / factor], rel=1e-5)
+
+
 def test_equations_and_functions_go_wherever_flow_models_do():
     ranking = rtdjax.compare(FADING, [line, Decay()])
     assert (
