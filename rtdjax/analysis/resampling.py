@@ -52,16 +52,9 @@ def bootstrap(
     scatter = np.sqrt(result.sum_of_squares / solved.assessment.errors.reported.freedom)
     fitted = np.append(fitted, [result.values[own.name] for own in problem.priors])
     size = int(np.clip(_READINGS_AT_ONCE // len(roots), 1, 50))
+    objective = in_mode(problem.objective(in_stages=False), "forward")
     tasks = [
-        (
-            in_mode(problem.objective(in_stages=False), "forward"),
-            optimum.best.unit,
-            fitted,
-            noises,
-            scatter,
-            (seed, first),
-            size,
-        )
+        (objective, optimum.best.unit, fitted, noises, scatter, (seed, first), size)
         for first in range(0, draws, size)
     ]
     batches = []

@@ -26,7 +26,7 @@ from rtdjax.fitting.storage import from_dict
 from rtdjax.models.base import Model
 from rtdjax.models.equations import ODE, argument_names
 from rtdjax.models.parameters import taking
-from rtdjax.models.user_models import notice_code, users_parts
+from rtdjax.models.user_models import notice_code, numbers_in, users_parts
 from rtdjax.numerics.user_code import noticed
 from rtdjax.problems.constraints import array_entries
 from rtdjax.problems.equation_problem import code_of_function, is_equations
@@ -52,7 +52,7 @@ class Job:
         model = self.model.expression() if isinstance(self.model, Model) else None
         about = [__version__, model, self.options]
         if code := notice_code(self.model):
-            about += [code, _numbers_in(self.model)]
+            about += [code, numbers_in(self.model)]
         return json.dumps(about, sort_keys=True, default=_described).encode()
 
     def key(self, record: Record | Experiment) -> str:
@@ -144,10 +144,6 @@ class Job:
             return fit(self.model, record, **self.options)
         found = fit(taking(self.model, entry["values"]), record, **{**self.options, "search": "none"})
         return dataclasses.replace(found, options=found.options | {"search": self._recorded["search"]})
-
-
-def _numbers_in(model: Any) -> list[Any]:
-    return [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]
 
 
 def _described(option: Any) -> str:

@@ -29,6 +29,11 @@ def notice_code(model: Any) -> str:
     return "".join(map(_fingerprint, users_parts(model)))
 
 
+def numbers_in(model: Any) -> list[Any]:
+    """The values of its arrays, which a fingerprint of its code leaves out."""
+    return [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]
+
+
 def _fingerprint(part: Any) -> str:
     def as_arrays(*arguments: Any) -> Any:
         # Plain numbers would stay outside the trace.
@@ -38,8 +43,7 @@ def _fingerprint(part: Any) -> str:
     signals = [np.ones((), complex)]
     if isinstance(part, ODE):
         signals = [np.zeros(()), np.zeros(len(part.states)), np.zeros(len(part.inputs))]
-    plain = tuple(leaf for leaf in jax.tree.leaves(part) if not eqx.is_array(leaf))
-    return noticed((jax.tree.structure(part), plain), as_arrays, part, *signals)
+    return noticed(type(part), as_arrays, part, *signals)
 
 
 def _equations(model: ODE, t: Any, x: Any, u: Any) -> Any:

@@ -21,11 +21,15 @@ _SEEN: dict[Hashable, str] = {}
 
 
 def noticed(key: Hashable, function: Callable[..., Any], *arguments: Any) -> str:
-    """A fingerprint of what the function computes, the same in every process. A new one is a new edition."""
+    """A fingerprint of what the function computes, the same in every process. A new one is a new edition.
+
+    The code is known by the `key`, and by all of the arguments but the numbers in their arrays.
+    """
     global edition
     digest = hashlib.sha256()
     _add(digest, eqx.filter_make_jaxpr(lambda *own: function(*own))(*arguments)[0])
-    key = key, tuple(np.shape(leaf) for leaf in jax.tree.leaves(arguments))
+    leaves, structure = jax.tree.flatten(arguments)
+    key = key, structure, tuple(leaf.shape if eqx.is_array(leaf) else (None, leaf) for leaf in leaves)
     if _SEEN.setdefault(key, found := digest.hexdigest()) != found:
         _SEEN[key], edition = found, edition + 1
     return found

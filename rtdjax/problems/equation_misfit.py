@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -78,8 +77,7 @@ def outputs_of(model: Any, experiment: Experiment, engine: Diffrax) -> Outputs:
 
 
 def code_of(outputs: ExplicitOutputs) -> str:
-    plain = tuple(leaf for leaf in jax.tree.leaves(outputs) if not eqx.is_array(leaf))
-    return noticed((jax.tree.structure(outputs), plain), lambda own: own({}), outputs)
+    return noticed(type(outputs), lambda own: own({}), outputs)
 
 
 def _sorted(time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from rtdjax.data.decay import with_decay_undone
@@ -16,6 +15,7 @@ from rtdjax.errors import InputError, check_choice
 from rtdjax.models.base import Model
 from rtdjax.models.equations import ODE, Explicit, equations_in, explicit_model, ports_of, users_form
 from rtdjax.models.parameters import Slot, scalar_slots, scalars_of, taking, time_parameters
+from rtdjax.models.user_models import numbers_in
 from rtdjax.models.weights import weights_of, with_weights
 from rtdjax.numerics.arrays import pad
 from rtdjax.problems.constraints import default_unknown, model_constraints
@@ -216,8 +216,7 @@ def code_of_function(function: Any, data: Record | Experiment) -> str:
         )
     except InputError:  # the fit will say so
         return ""
-    numbers = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]
-    return f"{code_of(outputs)}{numbers}{list(scalars_of(model))}"
+    return f"{code_of(outputs)}{numbers_in(model)}{list(scalars_of(model))}"
 
 
 def _as_module(model: Any, inputs: tuple[str, ...]) -> Any:

@@ -191,6 +191,8 @@ class _Solve:
         control = self._adapted(control, stop_gradient(length), error, is_taken, is_settled)
         steps = now.steps + ~(arrives & (event.pipe < 0))
         is_stuck = (now.share + share == now.share) | (control.step < 1e-40 * self.span)
+        if pipes and contents:
+            is_stuck |= pipes.overflow(contents)
         return _Progress(
             begin=jnp.where(arrives, event.time, now.begin),
             share=jnp.where(arrives, 0, jnp.where(is_taken, now.share + share, now.share)),
@@ -203,9 +205,7 @@ class _Solve:
             read=jnp.where(is_kept, read, now.read),
             steps=steps,
             is_done=is_done,
-            has_failed=(steps > self.method.most_steps)
-            | is_stuck
-            | bool(pipes) & _overflows(pipes, contents),
+            has_failed=(steps > self.method.most_steps) | is_stuck,
         )
 
     def _in_tolerances(self, error: Any, values: Array) -> Array:
@@ -253,7 +253,3 @@ class _Solve:
         step = jnp.where(is_settled, step, jnp.where(repeats, length, length / 4))
         is_at_rest = jnp.where(is_taken & (length > 0), error < _AT_REST, control.is_at_rest)
         return control._replace(step=step, repeats=(control.repeats + 1) * repeats, is_at_rest=is_at_rest)
-
-
-def _overflows(pipes: Pipes | None, contents: Contents | None) -> Any:
-    return pipes.overflow(contents) if pipes and contents else False
