@@ -76,7 +76,8 @@ def roles_in(source: Any, options: Mapping[str, Any], main: str) -> Roles:
     _check_distinct(curves, times["outlet"])
     logs = {role: curves[role].contents.log(times[role]) for role in {"outlet": outlet} | curves}
     steps[:0] = [*table.steps, *_time_steps(outlet, times["outlet"], options["time"])]
-    warnings += [*_other_time(outlet, times["outlet"]), *_unused_flows(contents)]
+    warnings += _other_time(outlet, times["outlet"])
+    warnings += [] if "flow" in curves else _unused_flows(contents)
     sources = [table.path]
     if options["inlet_file"] is not None:
         curves["inlet"] = inlet = _inlet_in(options["inlet_file"], written, options)
