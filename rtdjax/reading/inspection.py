@@ -13,6 +13,7 @@ from rtdjax.errors import InputError, OpenChoice
 from rtdjax.reading.choosing import arguments_for
 from rtdjax.reading.columns import as_option
 from rtdjax.reading.curves import Contents, Curve
+from rtdjax.reading.marks import marks_in
 from rtdjax.reading.opening import Opened, format_of, opened
 from rtdjax.reading.proposals import Options, Proposal, Proposer
 from rtdjax.reading.read import DEFAULTS, tests_in
@@ -162,7 +163,7 @@ def _seen(contents: Contents) -> tuple[list[SeenCurve], list[SeenEvent]]:
     curves, sheet = contents.curves()[:_MOST_CURVES], contents.table.sheet
     events: list[SeenEvent] = []
     for log in dict.fromkeys(curve.log for curve in curves):
-        notes = log.notes() + (contents.events(log) if log is curves[0].log else [])
+        notes = log.notes() + marks_in(log) + (contents.events(log) if log is curves[0].log else [])
         events += [SeenEvent(sheet, log.axis.written(note.time), note.text, note.time) for note in notes]
     seen = [_seen_curve(curve, sheet) for curve in curves if len(curve.samples()[0])]
     return seen, sorted(dict.fromkeys(events), key=lambda event: event.time)

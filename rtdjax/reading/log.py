@@ -41,9 +41,9 @@ class Log:
         self, table: Table, written: Format, time: tuple[int, ...] | float, members: Sequence[int]
     ) -> None:
         self.table, self.written, self.steps, self.warnings = table, written, [], []
-        self._notes, self._members = list(table.notes), list(members)
+        self._notes, self.members = list(table.notes), list(members)
         if isinstance(time, tuple):
-            self._members = sorted({*members, *time})
+            self.members = sorted({*members, *time})
             self.axis = time_axis(table, time, written)
             self._sort_out_timeless(time)
         else:
@@ -75,10 +75,10 @@ class Log:
         return values if self._is_every_row else values[self.rows]
 
     def _row(self, row: int) -> list[Any]:
-        return [self.table.columns[column].iat[row] for column in self._members]
+        return [self.table.columns[column].iat[row] for column in self.members]
 
     def _empty_rows(self) -> np.ndarray:
-        return np.all([self.table.columns[column].isna().to_numpy() for column in self._members], axis=0)
+        return np.all([self.table.columns[column].isna().to_numpy() for column in self.members], axis=0)
 
     def _evenly_spaced(self, dt: float) -> TimeAxis:
         table = self.table
@@ -118,7 +118,7 @@ class Log:
             )
         for row in timeless.tolist():
             cells = self._row(row)
-            stamp, placed = table.columns[columns[-1]].iat[row], zip(self._members, cells, strict=True)
+            stamp, placed = table.columns[columns[-1]].iat[row], zip(self.members, cells, strict=True)
             readings = any(is_value(cell) for column, cell in placed if column not in columns)
             if is_comment(cells) or not (readings or is_value(stamp)):
                 if any(not is_missing(cell) for cell in cells):
@@ -236,7 +236,7 @@ class Log:
         In a log of events, `every_text` is one.
         """
         table, found = self.table, [] if every_text else list(self._notes)
-        for column in self._members:
+        for column in self.members:
             if table.kind(column) in ("text", "empty"):
                 cells = table.columns[column].iloc[self.rows]
                 lines, cells = table.lines[self.rows][cells.notna().to_numpy()], cells.dropna()

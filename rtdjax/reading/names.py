@@ -120,4 +120,4 @@ def names_condition(name: str) -> bool:
 
 
 def tells_of_injection(note: str) -> bool:
-    return bool(_INJECTION.search(note))
+    return bool(_INJECTION.search(note.replace("_", " ")))

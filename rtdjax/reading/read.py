@@ -13,6 +13,7 @@ from rtdjax.reading.columns import Column, listing
 from rtdjax.reading.curves import aligned
 from rtdjax.reading.intervals import to_other_end
 from rtdjax.reading.log import Log
+from rtdjax.reading.marks import marks_in
 from rtdjax.reading.part import Asked, Part, Run, choose_part, numbered_tests, rows_between
 from rtdjax.reading.roles import Roles, roles_in
 from rtdjax.reading.rounded_times import spread_rounded_times
@@ -189,6 +190,7 @@ def _run(log: Log, signals: _Signals, roles: Roles) -> Run:
     if (absent := np.isnan(values)).any():
         time, values = time[~absent], values[~absent]
     notes = [*log.notes(), *roles.curves["outlet"].contents.events(roles.logs["outlet"])]
+    notes += marks_in(log, [curve.column for curve in roles.curves.values()])
     return Run(log, sorted(dict.fromkeys(notes), key=lambda note: note.time), signals.remarks, time, values)
 
 

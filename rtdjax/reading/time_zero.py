@@ -18,6 +18,8 @@ from rtdjax.reading.timestamps import DAY
 # clock, and by a time that begins at zero, where a long dead time is as likely.
 _LEAD_ON_CLOCK, _LEAD_FROM_ZERO = 0.15, 0.7
 _FEWEST_ON_CLOCK, _FEWEST_FROM_ZERO = 3, 20
+# A lead-in of this share may as well be a dead time, so it is listed and not warned of.
+_LEAD_WORTH_A_WORD = 0.25
 # Dispersion alone gives a late peak, but a symmetric one: its top is within this share of the rise of its
 # mean.
 _LEAD_IF_SYMMETRIC, _SKEWED = 0.95, 0.04
@@ -97,8 +99,10 @@ def guessed_zero(log: Log, notes: list[Note], time: np.ndarray, test: Test, is_l
     zero = first if is_arbitrary or axis.stamps is not None else 0.0
     before = [note for note in notes if time[0] < note.time <= test.rise]
     opening = [note for note in notes if note.time == time[0] and tells_of_injection(note.text)]
-    # Someone who knew the start has set it.
-    if not is_arbitrary and (time[0] < 0 or (opening and time[0] == zero)):
+    # Someone who knew the start has set it, unless an injection is noted after that.
+    if not is_arbitrary and time[0] < 0:
+        before = [note for note in before if note.time > 0 and tells_of_injection(note.text)]
+    if not is_arbitrary and ((time[0] < 0 and not before) or (opening and time[0] == zero)):
         return Zero(zero)
     is_doubtful = is_later or _has_lead_in(time[time >= first], test, zero, is_arbitrary)
     telling = [note for note in before if tells_of_injection(note.text)] or (opening if is_arbitrary else [])
@@ -110,7 +114,11 @@ def guessed_zero(log: Log, notes: list[Note], time: np.ndarray, test: Test, is_l
             return Zero(at, [f"{said} (--start)."])
         return Zero(at, [], [f"{said}. If the tracer went in at another time, give --start."])
     origin = f"the first row, at {axis.written(zero)}" if zero == first else "the file's own zero"
+    lead = f"{test.foot - zero:.4g} {axis.unit}".rstrip()
+    includes = f"includes the {lead} before the curve rises"
     if not (is_doubtful or telling):
+        if test.foot - zero > _LEAD_WORTH_A_WORD * (test.centre - zero):
+            return Zero(zero, [f"Time zero is {origin}, so the mean {includes} (--start)."])
         return Zero(zero, [f"Time zero is {origin} (--start)."] if is_arbitrary else [])
 
     texts, starts = [note.text for note in notes], []
@@ -118,9 +126,8 @@ def guessed_zero(log: Log, notes: list[Note], time: np.ndarray, test: Test, is_l
         is_unique = texts.count(note.text) == 1 and len(note.text) < 40 and note.text.isprintable()
         starts.append(note.text if is_unique else axis.written(note.time))
     offered = "".join(f"--start {quoted(start)}, " for start in dict.fromkeys(starts))
-    lead = f"{test.foot - zero:.4g} {axis.unit}".rstrip()
     said = (
-        f"{UNKNOWN_START}: the mean counts from {origin}, and so includes the {lead} before the curve rises. "
+        f"{UNKNOWN_START}: the mean counts from {origin}, and so {includes}. "
         f"Say when the tracer went in: {offered}or any time from --start {quoted(axis.written(zero))} to "
         f"--start {quoted(axis.written(test.foot))}."
     )

@@ -372,3 +372,28 @@ def test_a_baseline_that_the_instrument_just_resolves_is_not_frozen():
     outlet = slug()
     outlet[[177, 180, 183, 186, 189, 192, 195]] = outlet[200:240] = 0.05
     assert not np.isnan(read_frame(time=SECONDS, outlet=outlet).outlet).any()
+
+
+@pytest.mark.parametrize("first", [0, -100])
+@pytest.mark.parametrize("rows", [1, 4])
+def test_a_column_that_marks_the_dose_gives_time_zero(first, rows):
+    time = SECONDS + first
+    dose = np.where((time >= 80) & (time < 80 + 2 * rows), 38.0, 0.0)
+    record = read_frame(time=time, salt_dose=dose, outlet=slug(time, start=80))
+    assert rtdjax.moments(record).mean == pytest.approx(60, rel=0.03)
+    assert any("'salt_dose'" in step for step in record.steps) and not record.warnings
+
+
+def test_a_mark_of_something_else_moves_no_zero_that_is_beyond_doubt():
+    record = read_frame(time=SECONDS, alarm=1.0 * (SECONDS == 10), outlet=slug(start=20))
+    assert record.time[0] == 0 and not record.warnings
+
+
+def test_a_lead_in_that_may_be_a_dead_time_is_listed():
+    record = read_frame(time=SECONDS, outlet=slug(start=60))
+    assert any("so the mean includes" in step for step in record.steps) and not record.warnings
+
+
+def test_a_second_flow_is_no_cause_for_a_warning():
+    flow = 2 + np.sin(SECONDS / 50)
+    assert not read_frame({"flow": "Qin"}, time=SECONDS, Qin=flow, Qout=flow[::-1], outlet=slug()).warnings

@@ -1,0 +1,29 @@
+"""Columns that only mark a moment, such as a dose or a valve's position, as notes."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from rtdjax.data.record import Note
+from rtdjax.reading.log import Log
+
+# A mark is off its level in at most this share of the rows. What lasts longer is an inlet or a setting.
+_BRIEF = 0.03
+_MOST_MARKS = 10
+
+
+def marks_in(log: Log, used: Collection[int] = ()) -> list[Note]:
+    """A note with the column's name wherever it briefly leaves its one level for one other value."""
+    table, notes = log.table, []
+    for column in log.members:
+        if column in used or table.kind(column) != "number" or len(set(table.sample(column))) > 2:
+            continue
+        readings = log.of_rows(table.readable(column))
+        values, counts = np.unique(readings[~np.isnan(readings)], return_counts=True)
+        if len(values) != 2 or counts.min() > _BRIEF * counts.sum():
+            continue
+        is_marked = readings == values[np.argmin(counts)]
+        begins = np.flatnonzero(is_marked & ~np.append(False, is_marked[:-1]))
+        if len(begins) <= _MOST_MARKS:
+            notes += [Note(float(at), table.names[column]) for at in log.time[begins]]
+    return notes
