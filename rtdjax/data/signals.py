@@ -94,6 +94,21 @@ def running_median(values: np.ndarray, width: int) -> np.ndarray:
     return np.median(windows, axis=1)
 
 
+def turning_points(values: np.ndarray, least: float) -> list[int]:
+    """The ends of the moves up and down, in turn, that are larger than `least`."""
+    turns, low, high, direction = [], 0, 0, 0
+    points = values.tolist()
+    for index, value in enumerate(points):
+        low, high = (index if value < points[low] else low), (index if value > points[high] else high)
+        if direction <= 0 and value - points[low] > least:
+            turns.append(low)
+            direction, high = 1, index
+        elif direction >= 0 and points[high] - value > least:
+            turns.append(high)
+            direction, low = -1, index
+    return turns + [high if direction > 0 else low] * bool(turns)
+
+
 def end_count(values: np.ndarray) -> int:
     """How many samples make up an end of a record."""
     return int(np.clip(len(values) // 30, 1, 200))

@@ -4,7 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtdjax.data.signals import median, noise_level, resolution_of, running_median, without_trend
+from rtdjax.data.signals import (
+    median,
+    noise_level,
+    resolution_of,
+    running_median,
+    turning_points,
+    without_trend,
+)
 
 # A longer curve is averaged down to about this many points.
 _MOST_POINTS = 4000
@@ -43,21 +50,6 @@ def sketch_of(readings: np.ndarray) -> Sketch:
         wandering = sorted(np.std(without_trend(part, 1)) for part in np.array_split(values, 4))[1]
         noise = float(np.clip(wandering, noise, 3 * noise))
     return Sketch(running_median(values, 5 if len(values) >= 60 else 3), width, noise)
-
-
-def turning_points(values: np.ndarray, least: float) -> list[int]:
-    """The ends of the moves up and down, in turn, that are larger than `least`."""
-    turns, low, high, direction = [], 0, 0, 0
-    points = values.tolist()
-    for index, value in enumerate(points):
-        low, high = (index if value < points[low] else low), (index if value > points[high] else high)
-        if direction <= 0 and value - points[low] > least:
-            turns.append(low)
-            direction, high = 1, index
-        elif direction >= 0 and points[high] - value > least:
-            turns.append(high)
-            direction, low = -1, index
-    return turns + [high if direction > 0 else low] * bool(turns)
 
 
 def likeness_to_response(readings: np.ndarray) -> int:

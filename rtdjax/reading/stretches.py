@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtdjax.data.censoring import ABOVE, at_limits
-from rtdjax.data.signals import median, usual_spacing
-from rtdjax.reading.shape import Sketch, sketch_of, turning_points
+from rtdjax.data.signals import median, turning_points, usual_spacing
+from rtdjax.reading.shape import Sketch, sketch_of
 
 # Logging has stopped in a gap this many times the usual one, and this many times those beside it.
 _LONG_GAP, _BESIDE = 20, 10

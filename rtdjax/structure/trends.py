@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from rtdjax.data.record import Record
-from rtdjax.data.signals import noise_level
+from rtdjax.data.signals import noise_level, turning_points
 from rtdjax.errors import InputError
 
 _POINTS = 200
@@ -56,18 +56,6 @@ def episodes(time: ArrayLike, values: ArrayLike) -> list[Episode]:
         Episode(one.letter, float(start), float(end))
         for one, start, end in zip(found, ends, ends[1:], strict=False)
     ]
-
-
-def turning_points(values: np.ndarray, tolerance: float) -> list[int]:
-    """The extremes from which a curve moves back by more than `tolerance`, and the last one."""
-    points, low, high, direction = [], 0, 0, 0
-    for index, value in enumerate(levels := values.tolist()):
-        low, high = index if value < levels[low] else low, index if value > levels[high] else high
-        if direction <= 0 and value > levels[low] + tolerance:
-            points, direction, high = [*points, low], 1, index
-        elif direction >= 0 and value < levels[high] - tolerance:
-            points, direction, low = [*points, high], -1, index
-    return [*points, high if direction > 0 else low] if points else []
 
 
 def _bends(t: np.ndarray, y: np.ndarray, tolerance: float) -> list[Episode]:
