@@ -21,7 +21,7 @@ from rtdjax.numerics.forward_mode import through_forward_mode
 from rtdjax.numerics.inlet import SPIKE, STEP, measured_inlet
 from rtdjax.numerics.inversion import inversion_error
 from rtdjax.numerics.superposition import Superposition, superposition
-from rtdjax.numerics.user_code import jitted
+from rtdjax.numerics.user_code import is_built_in, jitted
 
 # The classes that expressions can name, filled as they are defined.
 VOCABULARY: dict[str, type["Model"]] = {}
@@ -54,11 +54,11 @@ class Model(Parameterised):
         if (
             taken is not None
             and keyword(cls) not in _MAY_BE_TAKEN_OVER
-            and taken.__module__.startswith("rtdjax.")
+            and is_built_in(taken)
             and taken.__module__ != cls.__module__
         ):
             raise InputError(f"'{keyword(cls)}' is a built-in model. Give the class another name.")
-        if in_vocabulary and not (taken is not None and cls.__module__.startswith("rtdjax.")):
+        if in_vocabulary and not (taken is not None and is_built_in(cls)):
             VOCABULARY[keyword(cls)] = cls
 
     @abc.abstractmethod
@@ -169,7 +169,7 @@ class Element(Model, in_vocabulary=False):
     """
 
     def __check_init__(self) -> None:
-        if not type(self).__module__.startswith("rtdjax."):
+        if not is_built_in(type(self)):
             self.check_transfer_function()
 
     def check_transfer_function(self) -> None:

@@ -12,6 +12,7 @@ from rtdjax.models import chests, densities, dispersion, elements  # noqa: F401 
 from rtdjax.models.base import VOCABULARY, Model, require_known
 from rtdjax.models.flowsheet import Flowsheet
 from rtdjax.models.networks import Parallel, Recycle, Series
+from rtdjax.models.parameters import is_parameter
 
 MOST_NESTING = 50
 MOST_PARTS = 200
@@ -132,7 +133,7 @@ class _Parser:
 
 def _build(name: str, inner: list[Model], values: dict[str, Any]) -> Model:
     kind: Any = VOCABULARY[name]
-    valid = [field.name for field in dataclasses.fields(kind) if "rtdjax" in field.metadata]
+    valid = [field.name for field in dataclasses.fields(kind) if is_parameter(field)]
     numbered = [f"fraction{number}" for number in range(1, len(inner))]
     if kind is Parallel:
         valid = ["fractions", *(["fraction"] if len(inner) == 2 else numbered)]

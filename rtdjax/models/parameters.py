@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from rtdjax.errors import InputError, check_choice, unknown
-from rtdjax.models.weights import WEIGHTS, with_weights
+from rtdjax.models.weights import DECLARATION, WEIGHTS, with_weights
 from rtdjax.numerics.arrays import array_module, as_float, is_traced
 
 Domain = Literal["time", "delay", "rate", "fraction", "positive", "real"]
@@ -28,7 +28,6 @@ _ALLOWED = {
     "positive": ("above zero", 0.0, np.inf, False),
     "real": ("finite", -np.inf, np.inf, False),
 }
-_KEY = "rtdjax"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +73,9 @@ def parameter(
         np.shape(bounds) == (2,) and None not in bounds and bounds[0] <= bounds[1]
     ):
         raise InputError(f"The bounds of a parameter are two numbers, the lower first, not {bounds}.")
-    metadata = {_KEY: Declaration(domain, None if bounds is None else (float(bounds[0]), float(bounds[1])))}
+    metadata = {
+        DECLARATION: Declaration(domain, None if bounds is None else (float(bounds[0]), float(bounds[1])))
+    }
     if shape == () and not isinstance(default, list | np.ndarray | jax.Array):
         return eqx.field(converter=_as_parameter, default=default, metadata=metadata)
     filled = np.broadcast_to(default, shape or np.shape(default))
@@ -103,18 +104,22 @@ class Slot(NamedTuple):
     entry: tuple[int, ...] = ()
 
 
+def is_parameter(field: dataclasses.Field) -> bool:
+    return DECLARATION in field.metadata
+
+
 def own_parameters(module: Any) -> Iterator[tuple[str, Declaration, Any]]:
     """Name, declaration and value of the parameters that a module holds itself."""
     for field in dataclasses.fields(module):
-        if _KEY not in field.metadata:
+        if not is_parameter(field):
             continue
         value = getattr(module, field.name)
         if not isinstance(value, tuple):
-            yield field.name, field.metadata[_KEY], value
+            yield field.name, field.metadata[DECLARATION], value
             continue
         for number, item in enumerate(value, 1):
             suffix = number if len(value) > 1 else ""
-            yield f"{field.name.removesuffix('s')}{suffix}", field.metadata[_KEY], item
+            yield f"{field.name.removesuffix('s')}{suffix}", field.metadata[DECLARATION], item
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from rtdjax.models.equations import ODE
-from rtdjax.numerics.user_code import noticed
+from rtdjax.numerics.user_code import is_built_in, noticed
 
 
 def users_parts(model: Any) -> Iterator[Any]:
@@ -17,7 +17,7 @@ def users_parts(model: Any) -> Iterator[Any]:
     if not isinstance(model, eqx.Module):
         for own in model if isinstance(model, tuple | list) else ():
             yield from users_parts(own)
-    elif type(model).__module__.startswith("rtdjax."):
+    elif is_built_in(type(model)):
         for field in dataclasses.fields(model):
             yield from users_parts(getattr(model, field.name))
     elif isinstance(model, ODE) or hasattr(model, "transfer_function"):

@@ -8,11 +8,14 @@ import equinox as eqx
 import jax
 
 from rtdjax.numerics.arrays import as_float
+from rtdjax.numerics.user_code import is_built_in
 
 M = TypeVar("M")
 # Among values by name, the key of the list of trained arrays.
 WEIGHTS = "trainable weights"
-_TRAINED, _PARAMETER = "rtdjax trainable", "rtdjax"
+_TRAINED = "rtdjax trainable"
+# Marks the fields that `parameter` declares.
+DECLARATION = "rtdjax"
 
 
 def trainable(**options: Any) -> Any:
@@ -44,11 +47,11 @@ def other_arrays(model: Any) -> list[Arrays]:
 def _fields(node: Any, name: str) -> Iterator[tuple[str, Any, bool]]:
     if isinstance(node, eqx.Module) and not type(node).__module__.startswith("equinox."):
         for field in dataclasses.fields(node):
-            is_ours = type(node).__module__.startswith("rtdjax.")
+            is_ours = is_built_in(type(node))
             own, path = getattr(node, field.name), name if is_ours else f"{name}.{field.name}".lstrip(".")
             if _TRAINED in field.metadata:
                 yield path, own, True
-            elif _PARAMETER not in field.metadata and not field.metadata.get("static"):
+            elif DECLARATION not in field.metadata and not field.metadata.get("static"):
                 yield from _fields(own, path)
     elif isinstance(node, tuple | list | Mapping):
         for key, own in node.items() if isinstance(node, Mapping) else enumerate(node):

@@ -117,7 +117,7 @@ def _is_ours(structure: Any) -> bool:
     kind, static = structure.node_data() or (tuple, None)
     # A network keeps the structure of its model among its static fields.
     held = [own for own in static if isinstance(own, type(structure))] if isinstance(static, tuple) else []
-    defined = kind.__module__.startswith("rtdjax.") and hasattr(sys.modules[kind.__module__], kind.__name__)
+    defined = user_code.is_built_in(kind) and hasattr(sys.modules[kind.__module__], kind.__name__)
     return (defined or kind.__module__ == "builtins") and all(map(_is_ours, [*structure.children(), *held]))
 
 

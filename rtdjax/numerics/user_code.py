@@ -20,6 +20,10 @@ edition = 0
 _SEEN: dict[Hashable, str] = {}
 
 
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("rtdjax.")
+
+
 def noticed(key: Hashable, function: Callable[..., Any], *arguments: Any) -> str:
     """A fingerprint of what the function computes, the same in every process. A new one is a new edition.
 

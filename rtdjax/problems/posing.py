@@ -12,6 +12,7 @@ from rtdjax.errors import InputError, check_choice, shorten
 from rtdjax.models.expression import as_model
 from rtdjax.models.parameters import scalar_slots
 from rtdjax.models.user_models import notice_code
+from rtdjax.numerics.user_code import is_built_in
 from rtdjax.problems.constraints import by_entry, with_range
 from rtdjax.problems.equation_problem import equation_problem, is_equations
 from rtdjax.problems.joint_problem import joint_problem
@@ -115,10 +116,6 @@ def _single(
     if isinstance(data, Experiment):
         raise InputError("A flow model is fitted to a Record. An Experiment is for an ODE or a function.")
     notice_code(model := as_model(model))
-    if arrays := [
-        slot
-        for slot in scalar_slots(model)
-        if slot.entry and type(slot.owner).__module__.startswith("rtdjax.")
-    ]:
+    if arrays := [slot for slot in scalar_slots(model) if slot.entry and is_built_in(type(slot.owner))]:
         raise InputError(f"{arrays[0].own_name} is one number, not an array. For many records use fit_many.")
     return tracer_problem(model, data, reference_flow, mass, level)
