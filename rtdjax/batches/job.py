@@ -157,9 +157,8 @@ def _described(option: Any) -> str:
 
 
 def _passes_check(stack: Stack, found: Found, row: int) -> bool:
-    names = (u.name for u in stack.first.in_solving_order)
     try:
-        stack.problem(row).check(dict(zip(names, found.values[row], strict=True)))
+        stack.problem(row).check(stack.first.named(found.values[row]))
     except InputError:
         return False
     return True

@@ -36,9 +36,7 @@ def beyond_parameters(problem: Problem, local: Curvature, curve: np.ndarray, ter
     """What is left of a weighted curve that, to first order, no change of the parameters or of these
     further `terms` can take up.
     """
-    columns = np.nan_to_num(
-        local.jacobian[problem.rows][:, [not u.is_fixed for u in problem.in_solving_order]]
-    )
+    columns = problem.free_columns(local.jacobian)
     if terms is not None:
         columns = np.column_stack([columns, problem.series[0].root_weights[:, None] * terms])
     columns /= np.linalg.norm(columns, axis=0) + 1e-300

@@ -206,7 +206,9 @@ def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly
         polisher, optimum = on_log_scale(polisher, optimum)
     else:
         polisher, optimum = corrected(polisher, optimum, detect, search_briefly)
-    if (final := polisher.problem.final_misfit(_values_at(polisher, optimum), engine)) is not None:
+    if (
+        final := polisher.problem.final_misfit(polisher.problem.named(optimum.curvature.values), engine)
+    ) is not None:
         if progress is not None:
             progress(0.8, "refining with Diffrax")
         polisher = polisher.on(dataclasses.replace(polisher.problem, misfit=final))
@@ -224,7 +226,7 @@ def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly
         polisher, optimum = make_robust(polisher, optimum, options["loss"], options["loss_scale"])
     if priors:
         polisher, optimum = with_priors(polisher, optimum, priors, search_briefly)
-    polisher.problem.check(_values_at(polisher, optimum))
+    polisher.problem.check(polisher.problem.named(optimum.curvature.values))
     return conclude(polisher, optimum, options)
 
 
@@ -278,11 +280,6 @@ def recorded_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
         **{name: arguments[name] for name in ("noise", "mass", "loss", "loss_scale", "level", "corrections")},
         **{name: arguments[name] for name in ("calibration", "length", "area", "scale")},
     }
-
-
-def _values_at(polisher: Polisher, optimum: Optimum) -> dict[str, float]:
-    names = (u.name for u in polisher.problem.in_solving_order)
-    return dict(zip(names, optimum.curvature.values, strict=True))
 
 
 def conclude(polisher: Polisher, optimum: Optimum, options: dict[str, Any]) -> Fit:

@@ -112,6 +112,14 @@ class Problem(abc.ABC):
         """Of a parameter, in the solving order."""
         return [u.name for u in self.in_solving_order].index(name)
 
+    def named(self, values: np.ndarray) -> dict[str, Any]:
+        """From the solving order. Those of a background that only a larger problem has are dropped."""
+        return dict(zip((u.name for u in self.in_solving_order), values, strict=False))
+
+    def free_columns(self, jacobian: np.ndarray) -> np.ndarray:
+        """For the readings, and the parameters that are not fixed."""
+        return np.nan_to_num(jacobian[self.rows][:, [not u.is_fixed for u in self.in_solving_order]])
+
     @functools.cached_property
     def rows(self) -> np.ndarray:
         return np.concatenate([series.rows for series in self.series])

@@ -158,7 +158,7 @@ def _estimates(problem: Problem, local: Curvature, covariance: Covariance) -> di
 
 def _on_bound(problem: Problem, optimum: Optimum) -> dict[str, str]:
     """ "lower" or "upper", or the name of the parameter that this one has run into."""
-    values = dict(zip((u.name for u in problem.in_solving_order), optimum.curvature.values, strict=True))
+    values = problem.named(optimum.curvature.values)
     found = {}
     for u, place in zip(problem.searched, optimum.best.unit, strict=True):
         if not u.is_fixed and min(place, 1 - place) < ON_FACE:

@@ -42,9 +42,7 @@ def hidden_tail(
     roots, gain = problem.misfit.root_weights[problem.rows], problem.place("gain")
     response = local.values[gain] * local.jacobian[problem.rows, gain] / roots
     free = [u.name for u in problem.in_solving_order if not u.is_fixed]
-    columns = np.nan_to_num(
-        local.jacobian[problem.rows][:, [not u.is_fixed for u in problem.in_solving_order]]
-    )
+    columns = problem.free_columns(local.jacobian)
     sizes = np.linalg.norm(columns, axis=0) + 1e-300
     level = local.values[gain] * float(problem.inlet.level)
     tail = roots * (_held_back(problem.time, response, level, problem.inlet.times[0], lag) - response)

@@ -25,10 +25,8 @@ def with_outside_errors(problem: Problem, local: Curvature, errors: Errors, dete
     noise, count = opening_noise(problem.data.inlet_samples()[1]) if is_measured else (0.0, 0)
     if not (noise or problem.held_error):
         return errors
-    free, plain = [not u.is_fixed for u in problem.in_solving_order], errors.gauss_newton
-    columns = (
-        np.nan_to_num(local.jacobian[problem.rows][:, free]) * problem.misfit.root_weights[problem.rows, None]
-    )
+    plain = errors.gauss_newton
+    columns = problem.free_columns(local.jacobian) * problem.misfit.root_weights[problem.rows, None]
     # How each estimate moves with each reading.
     influence = (
         plain.matrix @ columns.T * plain.freedom / (np.sum(local.residuals[problem.rows] ** 2) + 1e-300)
@@ -46,7 +44,7 @@ def with_outside_errors(problem: Problem, local: Curvature, errors: Errors, dete
 
 def _through_inlet(problem: TracerProblem, local: Curvature, influence: np.ndarray, quiet: int) -> np.ndarray:
     """The covariance that white noise of unit size on the inlet causes."""
-    named = dict(zip((u.name for u in problem.in_solving_order), local.values, strict=True))
+    named = problem.named(local.values)
     time = problem.clock(problem.data.inlet_samples()[0])
     gap, span = usual_spacing(time), problem.time[-1] - time[0]
     cell = max(gap, span / _MOST_CELLS)
