@@ -22,6 +22,7 @@ from rtdjax.problems.lengths import tied_by_length
 from rtdjax.problems.posing import make_problem, ready_to_search
 from rtdjax.problems.priors import Priors, check_priors
 from rtdjax.problems.problem import Problem, Trace
+from rtdjax.search.compiling_ahead import compiling_second_derivatives
 from rtdjax.search.genetic import Genetic
 from rtdjax.search.log_scale import SCALES, by_relative_errors, on_log_scale
 from rtdjax.search.newton import sharpened
@@ -30,7 +31,7 @@ from rtdjax.search.polish import METHODS, Optimum, Polisher
 from rtdjax.search.robust import check_loss, make_robust
 from rtdjax.search.rounds import Progress, Settings
 from rtdjax.search.rounds import search as global_search
-from rtdjax.search.stiffness import compiling_second_derivatives, stiffer_at, with_fitting_solver
+from rtdjax.search.stiffness import stiffer_at, with_fitting_solver
 from rtdjax.search.widening import widened_as_needed
 from rtdjax.search.with_priors import with_priors
 from rtdjax.simulation.engines import Diffrax, as_engine

@@ -1,9 +1,6 @@
 """Choosing between the explicit and the implicit solver for a user's equations."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -43,16 +40,3 @@ def _share_failing(problem: Problem, unit: np.ndarray, patience: float = 1.0) ->
     objective = problem.objective(with_methods(problem.rough(Look.FIRST), hurried))
     outputs = objective.stage.with_slopes(objective.space.values(unit))[0][0]
     return float(np.mean(np.isnan(outputs[:, problem.rows]).any(axis=1)))
-
-
-@contextlib.contextmanager
-def compiling_second_derivatives(problem: Problem) -> Iterator[None]:
-    """On another core while the search runs, once the solver is chosen. A solve of no steps is enough."""
-    with ThreadPoolExecutor(1) as pool:
-        if problem.is_solved and problem.searched:
-            at_once = with_methods(
-                problem.misfit, lambda own: dataclasses.replace(own, most_steps=np.float64(-1))
-            )
-            objective, middle = problem.objective(at_once), np.full((1, len(problem.searched)), 0.5)
-            pool.submit(objective.stage.bends, objective.space.values(middle), middle[0])
-        yield
