@@ -99,12 +99,13 @@ class _Planner:
         return np.tensordot(on, self.blocks, 1) + self.constant
 
     @staticmethod
-    def worth(jacobians: np.ndarray) -> np.ndarray:
-        information = jacobians.swapaxes(-1, -2) @ jacobians
-        return np.linalg.slogdet(information + 1e-9 * np.eye(information.shape[-1]))[1].mean(axis=-1)
+    def information(jacobians: np.ndarray) -> np.ndarray:
+        """The logarithm of the determinant of Fisher's, on average over the speeds."""
+        fisher = jacobians.swapaxes(-1, -2) @ jacobians
+        return np.linalg.slogdet(fisher + 1e-9 * np.eye(fisher.shape[-1]))[1].mean(axis=-1)
 
     def best_of(self, sequences: np.ndarray) -> np.ndarray:
-        return sequences[np.argmax(self.worth(self.jacobian(sequences)))]
+        return sequences[np.argmax(self.information(self.jacobian(sequences)))]
 
     def search(self, rng: np.random.Generator) -> np.ndarray:
         """The best of some random sequences, improved by flipping one block at a time."""
@@ -113,10 +114,10 @@ class _Planner:
         on = self.best_of(np.vstack([np.cumsum(flips, axis=1) % 2, np.tri(count)[:: count // 10 + 1]]))
         for _ in range(count):
             jacobian = self.jacobian(on)
-            worths = self.worth(jacobian + (1 - 2 * on)[:, None, None, None] * self.blocks)
-            if worths.max() < self.worth(jacobian) + 2e-3:
+            informations = self.information(jacobian + (1 - 2 * on)[:, None, None, None] * self.blocks)
+            if informations.max() < self.information(jacobian) + 2e-3:
                 break
-            on[np.argmax(worths)] = 1 - on[np.argmax(worths)]
+            on[np.argmax(informations)] = 1 - on[np.argmax(informations)]
         return on
 
     def errors(self, on: np.ndarray) -> np.ndarray:
@@ -172,8 +173,10 @@ def design(
     ):
         planner = _Planner(network, names, samples, float(gap), shortest or 0.0)
         on = planner.search(rng)
-        if (worth := planner.worth(planner.jacobian(on))) > (-np.inf if best is None else best[0]):
-            best = worth, planner, on
+        if (information := planner.information(planner.jacobian(on))) > (
+            -np.inf if best is None else best[0]
+        ):
+            best = information, planner, on
     assert best is not None
     _, planner, on = best
     pulses = np.vstack([np.tri(len(on)), np.tri(len(on), k=0) * (np.arange(len(on)) >= len(on) // 10)])

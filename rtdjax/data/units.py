@@ -79,7 +79,7 @@ def standard(text: str) -> str:
 
 @functools.lru_cache(1024)
 def kind_of(unit: str) -> str:
-    """ "time", "volume", "flow", "tracer", "other" or "raw"; empty for a text that is no unit."""
+    """One of "time", "volume", "flow", "tracer", "other" or "raw"; empty for a text that is no unit."""
     if unit.strip() == "mS":  # millisiemens
         return "tracer"
     if (known := standard(unit)) and known != "t":

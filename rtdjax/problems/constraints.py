@@ -84,7 +84,7 @@ def with_range(u: Unknown) -> Unknown:
             )
         centre, reach = float(np.clip(u.hint, u.low, u.high)), _HINT_REACH * abs(u.hint)
         low, high = max(u.low, centre - reach), min(u.high, centre + reach)
-        u = dataclasses.replace(u, low=low, high=high, limits=(u.low, u.high))
+        u = dataclasses.replace(u, low=low, high=high, widest=(u.low, u.high))
     if u.declaration.domain == "real" and 0 < _WIDE_RATIO * u.low < u.high < np.inf:
         return dataclasses.replace(u, knee=u.low)
     return u

@@ -36,7 +36,7 @@ class Unknown:
     # For a linear one: where to take its slope. An adaptive solver needs a lifelike value.
     anchor: float = 0.0
     # Where the range only stands in for an open one: how far it may be widened.
-    limits: tuple[float, float] | None = None
+    widest: tuple[float, float] | None = None
 
     @property
     def is_fixed(self) -> bool:

@@ -95,7 +95,7 @@ class Table:
         return present
 
     def _kind(self, column: int) -> str:
-        """ "number", "moment" (dates and times), "text" or "empty", by most of its cells."""
+        """One of "number", "moment" (dates and times), "text" or "empty", by most of its cells."""
         if not (sample := self.sample(column)):
             return "empty"
         if pd.api.types.is_numeric_dtype(self.columns[column].dtype):

@@ -36,8 +36,8 @@ def widened_as_needed(
 
 
 def _wider(u: Unknown, place: float) -> Unknown:
-    if u.limits is None or ON_FACE < place < 1 - ON_FACE:
+    if u.widest is None or ON_FACE < place < 1 - ON_FACE:
         return u
     reach = _WIDENING * (u.high - u.low) * np.array([place < 0.5, place > 0.5])
-    low, high = np.clip([u.low - reach[0], u.high + reach[1]], *u.limits).tolist()
+    low, high = np.clip([u.low - reach[0], u.high + reach[1]], *u.widest).tolist()
     return u if (low, high) == (u.low, u.high) else dataclasses.replace(u, low=low, high=high)

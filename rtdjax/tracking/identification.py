@@ -184,8 +184,11 @@ def _choose(
     if not np.isfinite(error(best)):
         return tried[best][1], 0.0
     alike = min(max(lag_one_of(misses(best)), 0), 0.999)
-    worth = max(len(misses(best)) * (1 - alike**2) / (1 + alike**2), 10)
-    best = min(tried, key=lambda one: worth * np.log(error(one)) + np.log(worth) * (one.poles + one.inputs))
+    independent = max(len(misses(best)) * (1 - alike**2) / (1 + alike**2), 10)
+    best = min(
+        tried,
+        key=lambda one: independent * np.log(error(one)) + np.log(independent) * (one.poles + one.inputs),
+    )
     return tried[best][1], 1 - error(best) / float(outlet[rows].var() or 1)
 
 

@@ -157,7 +157,7 @@ def _estimates(problem: Problem, local: Curvature, covariance: Covariance) -> di
 
 
 def _on_bound(problem: Problem, optimum: Optimum) -> dict[str, str]:
-    """ "lower" or "upper", or the name of the parameter that this one has run into."""
+    """Either "lower" or "upper", or the name of the parameter that this one has run into."""
     values = problem.named(optimum.curvature.values)
     found = {}
     for u, place in zip(problem.searched, optimum.best.unit, strict=True):
