@@ -190,8 +190,8 @@ class Fitting:
         arguments = dataclasses.asdict(self)
         del arguments["bound"], arguments["prior"]
         bounds = {
-            name: _range(name, text)
-            for name, text in _pairs("--bound", self.bound, "=", "NAME=LOW:HIGH").items()
+            name: tuple(_number(name, end) if end.strip() else None for end in ends)
+            for name, ends in _sides("--bound", self.bound, "NAME=LOW:HIGH").items()
         }
         fix = {
             name: _one_or_each([_number(name, own) for own in re.split("[,:]", text)])
@@ -199,8 +199,8 @@ class Fitting:
         }
         order = [next(iter(_pairs("--order", [text], "<", "NAME<NAME").items())) for text in self.order or ()]
         priors = {
-            name: _normal(name, text)
-            for name, text in _pairs("--prior", self.prior, "=", "NAME=MEAN:SD").items()
+            name: tuple(_number(name, side) for side in sides)
+            for name, sides in _sides("--prior", self.prior, "NAME=MEAN:SD").items()
         }
         arguments |= {name: as_given(arguments[name]) for name in ("area", "mass", "calibration")}
         arguments["length"] = _one_or_each(
@@ -241,16 +241,13 @@ def _number(name: str, text: str) -> float:
         ) from None
 
 
-def _range(name: str, text: str) -> tuple[float | None, ...]:
-    if text.count(":") != 1:
-        raise InputError(f"Cannot read --bound '{name}={shorten(text)}'. Write it as NAME=LOW:HIGH.")
-    return tuple(_number(name, end) if end.strip() else None for end in text.split(":"))
-
-
-def _normal(name: str, text: str) -> tuple[float, ...]:
-    if text.count(":") != 1:
-        raise InputError(f"Cannot read --prior '{name}={shorten(text)}'. Write it as NAME=MEAN:SD.")
-    return tuple(_number(name, part) for part in text.split(":"))
+def _sides(flag: str, texts: list[str] | None, form: str) -> dict[str, list[str]]:
+    """By name, what stands before and after a colon."""
+    found = {name: text.split(":") for name, text in _pairs(flag, texts, "=", form).items()}
+    for name, sides in found.items():
+        if len(sides) != 2:
+            raise InputError(f"Cannot read {flag} '{name}={shorten(':'.join(sides))}'. Write it as {form}.")
+    return found
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
