@@ -1,8 +1,8 @@
 """A discovery as plain text."""
 
-import shlex
 from typing import TYPE_CHECKING
 
+from rtdjax.data.output import quoted
 from rtdjax.fitting.result import problem_of
 from rtdjax.models.base import Model
 from rtdjax.models.compartments import compartment_table
@@ -87,5 +87,5 @@ def discovery_text(discovery: "Discovery", warnings: bool = True) -> str:
         table(trade_rows(discovery), right=[0, 1]),
         fit_text(best, False, [table(compartment_rows(best.model), right=[1, 2])]),
     ]
-    parts.append(f"To go on with it: rtdjax fit FILE --model {shlex.quote(best.model.expression(4))}")
+    parts.append(f"To go on with it: rtdjax fit FILE --model {quoted(best.model.expression(4))}")
     return "\n\n".join(parts + section("Warnings", (*discovery.warnings, *best.warnings) if warnings else ()))
