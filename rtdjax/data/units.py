@@ -142,8 +142,7 @@ def flow_conversion(flow_unit: str, time_unit: str, volume_unit: str) -> FlowCon
     if in_time is None:
         doubt = (
             f"The flow is in {amount}/{per}, but the unit of time is unknown, so volumes and recovery take "
-            "it "
-            f'for {per}. Put it in the header, as in "time (s)".'
+            f'it for {per}. Put it in the header, as in "time (s)".'
         )
     elif volume_unit and in_volume is None:
         doubt = (

@@ -113,8 +113,7 @@ def _along(result: Fit, problem: TracerProblem, flow: _Term | None, volume_unit:
         elif unit or volume_unit:
             warnings.append(
                 "The areas and the porosity take the flow's unit of volume for the cube of the unit of "
-                "length. "
-                'Give both their units, as in --length "30 cm" and --flow "2 mL/min".'
+                'length. Give both their units, as in --length "30 cm" and --flow "2 mL/min".'
             )
         terms |= _areas(result, _product(cubed, (flow, 1), (speed, -1)), unit, isinstance(model, TwoRegion))
     elif result.options.get("area") is not None:

@@ -313,8 +313,7 @@ def inverted_well(model: Model, response: Array, lags: Any) -> Array:
         names = " and ".join(dict.fromkeys(keyword(type(part)) for part in users_parts(model)))
         raise InputError(
             f"The response of {names} oscillates or bends too sharply to be found from its transfer "
-            f"function: "
-            f"F(t) would be off by about {error:.1g}. Give it a closed_form, or a state_space and "
+            f"function: F(t) would be off by about {error:.1g}. Give it a closed_form, or a state_space and "
             "engine='diffrax', or write it as an ODE."
         )
     return response
