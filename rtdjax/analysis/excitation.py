@@ -18,6 +18,7 @@ from rtdjax.models.base import Model, dead_time, kernel
 from rtdjax.models.expression import known_model
 from rtdjax.numerics.inlet import STEP
 from rtdjax.numerics.program import program
+from rtdjax.simulation.stages import mean_of
 
 _SPEEDS = np.array([1.0, 0.93, 1.08])
 _BLOCKS = 100
@@ -158,7 +159,7 @@ def design(
     names = [*network.parameters, "gain", "baseline"]
     for name in known:
         check_choice("parameter", name, names)
-    names, mean = [name for name in names if name not in known], float(network.mean())
+    names, mean = [name for name in names if name not in known], mean_of(network)
     longest = until or max(40 * mean, (dt or 0) * (samples - 1), 20 * (shortest or 0))
     samples = min(samples, int(longest / dt + 1e-9) + 1) if dt else samples
     if not names or samples < 20 or longest < 3 * (shortest or 0) or longest <= dead_time(network):

@@ -12,7 +12,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.optimize import root
 
 from rtdjax.errors import InputError
-from rtdjax.models.base import Model
+from rtdjax.models.base import Model, has_mean
 from rtdjax.models.dispersion import AbstractDispersion
 from rtdjax.models.elements import Bypass, Delay, Tank, Tanks
 from rtdjax.models.flowsheet import Flowsheet
@@ -81,7 +81,9 @@ def through(model: Model, stream: np.ndarray, time: np.ndarray, chemistry: Chemi
         case Delay():
             delay = float(model.delay)
             return chemistry.batch(_earlier(stream, time, delay), [0, delay])[..., -1] if delay else stream
-    has_states = isinstance(model, Tank | AbstractDispersion) or hasattr(model, "state_space")
+    has_states = (isinstance(model, Tank | AbstractDispersion) and has_mean(model)) or hasattr(
+        model, "state_space"
+    )
     if has_states or (isinstance(model, Tanks) and model.n <= _MOST_TANKS):
         return _through_states(model, stream, time, chemistry)
     return segregated(model, stream, time, chemistry)

@@ -93,7 +93,9 @@ def _times(
     if any(value is not None and not 0 < value < np.inf for value in (until, dt)):
         raise InputError("--until and --dt must be above zero.")
     if until is None:
-        mean, variance = float(model.mean()), float(model.variance())
+        from rtdjax.simulation.stages import mean_of
+
+        variance, mean = float(model.variance()), mean_of(model)
         until = float(
             f"{(duration or 0) + max(mean + 6 * min(np.sqrt(variance), 2 * mean), 1.5 * mean) or 1:.2g}"
         )

@@ -1,5 +1,7 @@
 """Elements given by their density, and diffusion into a matrix, against quadrature in time."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,3 +106,12 @@ def test_a_fit_with_an_infinite_mean_says_so(command, tmp_path):
     )
     code, text, _ = command("fit", tmp_path / "run.csv", *options)
     assert code == 0 and "mean is infinite" in text and "peclet=30, diffusion=0.7)" in text
+
+
+def test_an_infinite_mean_stops_no_simulation_design_or_reaction(command):
+    model = rtdjax.MatrixDiffusion(5.0, 30.0, 0.5)
+    code, out, _ = command("simulate", "--model", model, "--json")
+    assert code == 0 and 10 < json.loads(out)["time"][-1] < 200
+    assert np.isfinite(list(rtdjax.design(model, samples=40).errors.values())).all()
+    converted = rtdjax.react(model, lambda c: -0.1 * c, 1.0).conversion
+    assert converted == pytest.approx(1 - float(model.transfer_function(0.1)), abs=1e-5)
