@@ -17,6 +17,7 @@ from rtdjax.data.saved import FORMAT
 from rtdjax.errors import InputError, check_choice, unknown
 from rtdjax.fitting.fit import DEFAULTS, known_names, recorded_options
 from rtdjax.fitting.result import Fit
+from rtdjax.fitting.storage import field_estimates
 from rtdjax.models.expression import as_model
 from rtdjax.problems.equation_problem import is_equations
 from rtdjax.search.rounds import Progress
@@ -102,9 +103,8 @@ class Batch(Sequence[Fit]):
         rows = []
         for one in self.to_dict()["results"]:
             row = {key: one.get(key) for key in ("file", "model", "n_samples", "rmse", "converged")}
-            for name, estimate in (
-                {"mean_residence_time": one.get("mean_residence_time")} | one.get("parameters", {})
-            ).items():
+            mean = {"mean_residence_time": one.get("mean_residence_time")}
+            for name, estimate in (mean | field_estimates(one) | one.get("parameters", {})).items():
                 row |= {
                     name: estimate and estimate["value"],
                     f"{name}_stderr": estimate and estimate["stderr"],

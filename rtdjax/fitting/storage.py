@@ -65,6 +65,13 @@ def field_figures(result: Any) -> dict[str, Any]:
     return {name: own for name in ("transport", "flow", "units") if (own := getattr(result, name))}
 
 
+def field_estimates(saved: dict[str, Any]) -> dict[str, Any]:
+    """By name, the discharge or recovery and the transport of a saved fit."""
+    return {name: saved[name] for name in ("flow", "recovery") if saved.get(name)} | saved.get(
+        "transport", {}
+    )
+
+
 def _saved(covariance: "Covariance") -> dict[str, Any]:
     return {"doubts" if key == "sides" else key: value for key, value in vars(covariance).items()}
 

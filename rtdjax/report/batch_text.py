@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 from rtdjax.errors import shorten
+from rtdjax.fitting.storage import field_estimates
 from rtdjax.report.numbers import number, table
 from rtdjax.report.text import section, shown
 
@@ -33,7 +34,11 @@ def batch_text(batch: "Batch", warnings: bool = True) -> str:
     one_model = has_one_model(batch)
     names = shown(dict.fromkeys(name for one in fitted for name in one["parameters"])) if one_model else []
     means = ["mean_residence_time"] * any(one["mean_residence_time"] for one in fitted)
-    rows = [["file", *["model"] * (not one_model), *["mean residence time"] * len(means), *names, "RMSE", ""]]
+    units = {name: one.get("units", {}).get(name) for one in fitted for name in field_estimates(one)}
+    figures = ["mean residence time"] * len(means) + [
+        f"{n} ({unit})" if unit else n for n, unit in units.items()
+    ]
+    rows = [["file", *["model"] * (not one_model), *figures, *names, "RMSE", ""]]
     for one in results:
         if "error" in one:
             rows.append([_name(one["file"]), *[""] * (len(rows[0]) - 2), "FAILED"])
@@ -43,7 +48,12 @@ def batch_text(batch: "Batch", warnings: bool = True) -> str:
             if not one["converged"]
             else f"{len(one['warnings'])} warning(s)" * bool(one["warnings"])
         )
-        cells = [*(_cell(one[key]) for key in means), *(_cell(one["parameters"].get(name)) for name in names)]
+        estimates = [
+            *map(one.get, means),
+            *map(field_estimates(one).get, units),
+            *map(one["parameters"].get, names),
+        ]
+        cells = map(_cell, estimates)
         rows.append(
             [_name(one["file"]), *[one["model"]] * (not one_model), *cells, f"{one['rmse']:.4g}", remark]
         )

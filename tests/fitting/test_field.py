@@ -148,3 +148,12 @@ def test_one_vessel_at_two_flows_from_a_config(command, tmp_path):
     assert values(rtdjax.load(tmp_path / "both.json"), "tau", "n[1]", "n[2]") == pytest.approx(
         [24, 2, 6], rel=1e-4
     )
+
+
+def test_a_batchs_table_has_each_discharge_and_velocity():
+    records = [rtdjax.Record(TIME, gamma_pulse(TIME, 10, 3, area), time_unit="s") for area in (50, 100)]
+    batch = rtdjax.fit_many("tanks", records, mass=200, length="30 m")
+    assert batch.table()["flow"] == pytest.approx([4, 2]) and batch.table()["velocity"] == pytest.approx(
+        [3, 3]
+    )
+    assert "velocity (m/s)" in str(batch)
