@@ -6,20 +6,6 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [..]
-          options:
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            heading_level: 3
-            members_order: source
-            merge_init_into_class: true
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md
   - walk-through.md

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import rtdjax
+from experiments import reference_page
 from experiments.gallery import commands_in
 
 ROOT = Path(__file__).parents[1]
@@ -77,6 +78,7 @@ def test_help_opens_with_examples_and_shows_no_python_types(command):
         assert text.index("Examples") < text.index("Usage") and not re.search(r"<(bool|str|list)", text)
 
 
-def test_the_reference_lists_every_public_name():
-    listed = re.findall(r"::: rtdjax\.(\w+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
-    assert sorted([*listed, "__version__"]) == sorted(rtdjax.__all__)
+def test_the_reference_is_current_and_lists_every_public_name():
+    text = reference_page.PAGE.read_text(encoding="utf-8")
+    assert sorted([*re.findall(r"^### (\w+)", text, re.M), "__version__"]) == sorted(rtdjax.__all__)
+    assert text == reference_page.page(), "Run python -m experiments.reference_page"

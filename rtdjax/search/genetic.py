@@ -21,7 +21,7 @@ _MOST_GRADIENTS = 200
 
 @dataclasses.dataclass(frozen=True)
 class Genetic:
-    """The settings of Table 3.1; `search="genetic"` takes these defaults.
+    """The settings of the genetic algorithm in Patel (2007), Table 3.1; `search="genetic"` takes these.
 
     Args:
         bits, delay_bits: The length of the code of each parameter.
