@@ -115,10 +115,15 @@ def guessed_zero(log: Log, notes: list[Note], time: np.ndarray, test: Test, is_l
         return Zero(at, [], [f"{said}. If the tracer went in at another time, give --start."])
     origin = f"the first row, at {axis.written(zero)}" if zero == first else "the file's own zero"
     lead = f"{test.foot - zero:.4g} {axis.unit}".rstrip()
-    includes = f"includes the {lead} before the curve rises"
     if not (is_doubtful or telling):
         if test.foot - zero > _LEAD_WORTH_A_WORD * (test.centre - zero):
-            return Zero(zero, [f"Time zero is {origin}, so the mean {includes} (--start)."])
+            return Zero(
+                zero,
+                [
+                    f"Time zero is {origin}. The mean includes a wait of {lead} before the curve rises "
+                    f"(--start)."
+                ],
+            )
         return Zero(zero, [f"Time zero is {origin} (--start)."] if is_arbitrary else [])
 
     texts, starts = [note.text for note in notes], []
@@ -127,7 +132,7 @@ def guessed_zero(log: Log, notes: list[Note], time: np.ndarray, test: Test, is_l
         starts.append(note.text if is_unique else axis.written(note.time))
     offered = "".join(f"--start {quoted(start)}, " for start in dict.fromkeys(starts))
     said = (
-        f"{UNKNOWN_START}: the mean counts from {origin}, and so {includes}. "
+        f"{UNKNOWN_START}: the mean counts from {origin}, and so includes the {lead} before the curve rises. "
         f"Say when the tracer went in: {offered}or any time from --start {quoted(axis.written(zero))} to "
         f"--start {quoted(axis.written(test.foot))}."
     )

@@ -391,7 +391,7 @@ def test_a_mark_of_something_else_moves_no_zero_that_is_beyond_doubt():
 
 def test_a_lead_in_that_may_be_a_dead_time_is_listed():
     record = read_frame(time=SECONDS, outlet=slug(start=60))
-    assert any("so the mean includes" in step for step in record.steps) and not record.warnings
+    assert any("includes a wait of" in step for step in record.steps) and not record.warnings
 
 
 def test_a_second_flow_is_no_cause_for_a_warning():
