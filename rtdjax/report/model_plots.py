@@ -11,10 +11,15 @@ from rtdjax.fitting.result import problem_of
 from rtdjax.models.expression import known_model
 from rtdjax.report.diagram import draw_network
 from rtdjax.report.figures import ACCENT, FIT, INLET, SMALL, new_figure, tidy, time_label
-from rtdjax.simulation.tabulation import step_table
+from rtdjax.simulation.tabulation import StepTable, step_table
 
 if TYPE_CHECKING:
     from rtdjax.fitting.result import Fit
+
+
+def _end_of(table: StepTable) -> float:
+    """When nearly all has left; but a tail that falls as a power would squeeze the peak out of sight."""
+    return min(1.1 * table.quantile(0.99), max(8 * table.quantile(0.5), 1.5 * table.quantile(0.9)))
 
 
 def plot_network(result: "Fit", path: FilePath | None) -> Figure:
@@ -25,7 +30,7 @@ def plot_distribution(result: "Fit", path: FilePath | None) -> Figure:
     """E(t) as the slope of F(t) over short cells, so that a spike of plug flow shows too."""
     table, figure = step_table(known_model(result), 1e-6), new_figure(*SMALL, path)
     above, below = figure.subplots(2, sharex=True)
-    time = np.linspace(0, 1.1 * table.quantile(0.99), 1000)
+    time = np.linspace(0, _end_of(table), 1000)
     above.plot((time[1:] + time[:-1]) / 2, np.diff(np.append(0, table(time[1:]))) / np.diff(time), color=FIT)
     below.plot(time, table(time), color=FIT)
     for share in (0.1, 0.5, 0.9):
@@ -57,7 +62,7 @@ def plot_funnel(result: "Fit", path: FilePath | None) -> Figure:
     table, figure = step_table(known_model(result), 1e-6), new_figure(*SMALL, path)
     longest = 1.5 * (table.quantile(0.9) - table.quantile(0.02)) or table.quantile(0.5)
     durations = np.linspace(0, longest, 150)
-    time = np.linspace(0, table.quantile(0.99) + 1.1 * longest, 300)[:, None]
+    time = np.linspace(0, _end_of(table) + 1.1 * longest, 300)[:, None]
     axes, unit = figure.subplots(), problem_of(result).time_unit
     levels = [0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 1.0001]
     colours = ["#fdeee0", "#fbd3b0", "#f7ab76", "#ec7c47", "#cf4a2c", "#8f2418"]

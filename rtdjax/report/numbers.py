@@ -40,6 +40,8 @@ def value_text(estimate: "Estimate") -> str:
 
 def in_a_line(estimate: "Estimate", unit: str = "") -> str:
     """As in "5.019 ± 0.093 s (95 %: 4.815 to 5.223)"."""
+    if estimate.value == math.inf:
+        return value_text(estimate)
     if not (interval := interval_text(estimate)):
         return f"{value_text(estimate)} {unit}".rstrip() + f" ({error_text(estimate)})"
     return f"{value_text(estimate)} {error_text(estimate)} {unit}".rstrip() + f"  (95 %: {interval})"

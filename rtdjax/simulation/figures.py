@@ -41,10 +41,8 @@ def times_of(model: Model, table: StepTable) -> dict[str, Figure]:
 def with_indices(times: dict[str, Figure], nominal: float | None) -> dict[str, Figure]:
     """`nominal` is the vessel's volume over the flow."""
     vessel = times["mean"] if nominal is None else Figure(nominal, 0 * times["mean"].slopes)
-    return times | {
-        "morrill_index": times["t90"].over(times["t10"]),
-        "baffling_index": times["t10"].over(vessel),
-    }
+    baffling = times["t10"].over(vessel) if vessel.value < np.inf else Figure(np.nan, vessel.slopes)
+    return times | {"morrill_index": times["t90"].over(times["t10"]), "baffling_index": baffling}
 
 
 def variance_of(model: Model, mean: float) -> Figure:
