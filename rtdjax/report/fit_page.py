@@ -76,6 +76,11 @@ def fit_verdict(result: "Fit", ranking: "Ranking | None" = None) -> str:
         lead[0] = f"{lead[0][:-1]}{counted_from(result.warnings)}."
     if result.flow is not None:
         lead.append(f"The discharge is {in_a_line(result.flow, result.units['flow'])}.")
+    if result.transport:
+        speed, spreading = (
+            in_a_line(result.transport[n], result.units[n]) for n in ("velocity", "dispersion")
+        )
+        lead.append(f"The velocity is {speed}, and the dispersion {spreading}.")
     return verdict(
         level, [*lead, f"The {'best ' * bool(ranking)}model {model} {explains}.", trust], result.warnings
     )

@@ -3,11 +3,11 @@
 import base64
 from collections.abc import Iterable, Sequence
 from html import escape
-from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from rtdjax.report.figures import rendered
+from rtdjax.report.text import file_names
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1f2933; background: #fff; max-width: 62rem;
@@ -45,7 +45,7 @@ def document(title: str, parts: Iterable[str]) -> str:
 
 
 def page_title(what: str, sources: Iterable[str]) -> str:
-    return " ".join([what, *(f"of {Path(source).name}" for source in list(sources)[:1])])
+    return f"{what} of {names}" if (names := file_names(list(sources))) else what
 
 
 def tag(name: str, text: str) -> str:

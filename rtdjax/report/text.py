@@ -3,7 +3,7 @@
 import math
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -101,10 +101,14 @@ def counted_from(warnings: Iterable[str]) -> str:
     return ", counted from the first row, since time zero is unknown (--start)" * is_unknown
 
 
+def file_names(sources: Sequence[str]) -> str:
+    names = [Path(source).name for source in sources]
+    return " and ".join(names) if len(names) <= 2 else f"{names[0]} and {len(names) - 1} more files"
+
+
 def headline_rows(result: "Fit") -> list[list[str]]:
     problem = problem_of(result)
-    names = " and ".join(Path(source).name for source in problem.sources[:2])
-    names += f" and {len(problem.sources) - 2} more" * (len(problem.sources) > 2)
+    names = file_names(problem.sources)
     state = "converged" if result.converged else "DID NOT CONVERGE"
     rows = [
         ["Model", problem.describe(result.values, 4)],
