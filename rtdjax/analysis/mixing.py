@@ -11,7 +11,7 @@ from rtdjax.data.units import FlowConversion
 from rtdjax.errors import InputError, check_positive
 from rtdjax.fitting.averaging import averaged
 from rtdjax.fitting.ranking import Ranking
-from rtdjax.fitting.result import Fit, band_of, problem_of
+from rtdjax.fitting.result import Fit, band_of, problem_of, spanning_rival
 from rtdjax.models.base import dead_time
 from rtdjax.models.chests import AbstractChest
 from rtdjax.models.compartments import compartments
@@ -107,6 +107,12 @@ def indices(model: Any, *, volume: float | None = None, flow: float | None = Non
     `flow` there are also the volumes in use, and with the vessel's `volume` the dead rest.
     For a `Ranking`, the times and indices allow for the doubt about the structure, as its mean does.
     """
+    if isinstance(model, Fit):
+        return spanning_rival(model, lambda one: _indices(one, volume, flow))
+    return _indices(model, volume, flow)
+
+
+def _indices(model: Any, volume: float | None, flow: float | None) -> dict[str, Estimate]:
     source = model.best if isinstance(model, Ranking) else model
     (volume, flow), known = _vessel(source, volume, flow), known_model(source)
     nominal, times = volume / flow if volume and flow else None, times_of(known, step_table(known))

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtdjax.data.quantities import METRES_IN, area_of, dose_of, length_of
 from rtdjax.data.units import LITRES_IN, standard
-from rtdjax.fitting.result import Fit, problem_of, propagate
+from rtdjax.fitting.result import Fit, problem_of, propagate, spanning_rival
 from rtdjax.models.dispersion import TwoRegion
 from rtdjax.problems.joint_problem import JointProblem
 from rtdjax.problems.lengths import is_dispersion, length_unit
@@ -47,6 +47,16 @@ def _estimate(result: Fit, term: _Term) -> Estimate:
 
 
 def with_field_figures(result: Fit) -> Fit:
+    if not (found := _at_own_optimum(result)).transport:
+        return found
+
+    def transport(one: Fit) -> dict[str, Estimate]:
+        return (found if one is result else _at_own_optimum(one)).transport or {}
+
+    return dataclasses.replace(found, transport=spanning_rival(result, transport))
+
+
+def _at_own_optimum(result: Fit) -> Fit:
     problem, options, flow = problem_of(result), result.options, None
     if isinstance(problem, JointProblem) and options.get("length") is not None:
         speed, spreading = (_parameter(result, name) for name in ("velocity", "dispersion"))

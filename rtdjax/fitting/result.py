@@ -11,7 +11,7 @@ import numpy as np
 from rtdjax.data.output import write_text
 from rtdjax.data.record import Note, Record
 from rtdjax.errors import InputError, ModelWarning, check_choice
-from rtdjax.uncertainty.estimates import Band, Covariance, Estimate
+from rtdjax.uncertainty.estimates import Band, Covariance, Estimate, reaching
 from rtdjax.uncertainty.noise import Noise
 
 if TYPE_CHECKING:
@@ -194,6 +194,16 @@ def with_grave_warnings(result: Fit, said: list[str]) -> Fit:
         solution_of(result, "Warnings").assessment.findings.explains_nothing
     )
     return dataclasses.replace(result, warnings=(*result.warnings[:first], *said, *result.warnings[first:]))
+
+
+def spanning_rival(result: Fit, figures: Callable[[Fit], dict[str, Estimate]]) -> dict[str, Estimate]:
+    """A fit's figures, with intervals that also hold those of an optimum that fits as well."""
+    found = figures(result)
+    if result._solved is None or not (values := result._solved.assessment.findings.at_rival):
+        return found
+    moved = {name: result.parameters[name]._replace(value=value) for name, value in values.items()}
+    theirs = figures(dataclasses.replace(result, parameters=result.parameters | moved))
+    return {name: reaching(own, theirs[name].value) for name, own in found.items()}
 
 
 def band_of(result: Fit, value: Any, slopes: Mapping[str, Any]) -> Band:

@@ -6,14 +6,14 @@ from typing import cast
 import numpy as np
 
 from rtdjax.fitting.field_figures import with_field_figures
-from rtdjax.fitting.result import Fit, problem_of, propagate, solution_of, with_grave_warnings
+from rtdjax.fitting.result import Fit, problem_of, propagate, solution_of, spanning_rival, with_grave_warnings
 from rtdjax.models.base import has_mean
 from rtdjax.models.parameters import scalar_slots
 from rtdjax.numerics.inlet import STEP
 from rtdjax.problems.joint_problem import JointProblem
 from rtdjax.problems.tracer_problem import TracerProblem
 from rtdjax.simulation.network import network_of
-from rtdjax.simulation.stages import kernel_with_slopes, means_with_slopes
+from rtdjax.simulation.stages import kernel_with_slopes, mean_of, means_with_slopes
 from rtdjax.uncertainty.estimates import Estimate
 
 # A record that ends with this share of the tracer inside is too short. One of so many means seldom does.
@@ -46,6 +46,7 @@ def _with_mean(result: Fit, mean: Estimate) -> Fit:
         said = "The model's tail is so long that its mean is infinite. Go by t50, or by its own parameters."
         endless = Estimate(np.inf, np.inf, -np.inf, np.inf)
         return dataclasses.replace(result, mean_residence_time=endless, steps=(*result.steps, said))
+    mean = _spanning_rival(result, mean)
     result = dataclasses.replace(result, mean_residence_time=mean)
     result = dataclasses.replace(result, warnings=(*result.warnings, *_too_coarse(problem, result)))
     if (inside := _still_inside(problem, result, mean.value)) < _MUCH_INSIDE:
@@ -55,6 +56,13 @@ def _with_mean(result: Fit, mean: Estimate) -> Fit:
         "residence time leans on the model's tail. Record for longer."
     )
     return with_grave_warnings(result, [said])
+
+
+def _spanning_rival(result: Fit, mean: Estimate) -> Estimate:
+    def figures(one: Fit) -> dict[str, Estimate]:
+        return {"mean": mean if one is result else mean._replace(value=mean_of(one.model))}
+
+    return spanning_rival(result, figures)["mean"]
 
 
 def _still_inside(problem: TracerProblem, result: Fit, mean: float) -> float:

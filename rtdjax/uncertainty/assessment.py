@@ -1,6 +1,7 @@
 """How far each estimate can be trusted, including where the local error bar would mislead."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from rtdjax.problems.problem import FLAT_COST, Problem
 from rtdjax.search.descent import PERFECT
 from rtdjax.search.polish import ON_FACE, Candidate, Optimum, Polisher
 from rtdjax.uncertainty.covariance import Errors, estimate_errors, natural_scales
-from rtdjax.uncertainty.estimates import Band, Covariance, Estimate
+from rtdjax.uncertainty.estimates import Band, Covariance, Estimate, reaching
 from rtdjax.uncertainty.outside_errors import with_outside_errors
 
 # In standard errors: a fraction this near to 0 or 1 is tried there, and this near it cannot be told from it.
@@ -37,8 +38,10 @@ class Findings(NamedTuple):
     between_samples: dict[str, float]
     # A fraction that may be 0 or 1, and the parameters that would then have no effect.
     idle: dict[str, list[str]]
+    # Of an optimum that fits as well: the values that lie far from these, and below all the searched ones.
     rival: dict[str, float]
     explains_nothing: bool
+    at_rival: dict[str, float]
 
 
 class Assessment(NamedTuple):
@@ -104,11 +107,9 @@ def assess(
         )
     for name in lost:
         estimates[name] = Estimate(estimates[name].value, np.inf, -np.inf, np.inf)
-    rival = _rival(problem, polisher, optimum, estimates, unit_cost)
+    rival, at_rival = _rival(problem, polisher, optimum, estimates, unit_cost)
     for name, value in rival.items():
-        own = estimates[name]
-        stderr = max(own.stderr, abs(value - own.value) / 2)
-        estimates[name] = own._replace(stderr=stderr, low=min(own.low, value), high=max(own.high, value))
+        estimates[name] = reaching(estimates[name], value)
     findings = Findings(
         _on_bound(problem, optimum),
         _combinations(errors.reported),
@@ -116,6 +117,7 @@ def assess(
         idle,
         rival,
         nothing,
+        at_rival,
     )
     return Assessment(optimum, errors, {u.name: estimates[u.name] for u in problem.unknowns}, findings)
 
@@ -251,10 +253,10 @@ def _idle(
 
 def _rival(
     problem: Problem, polisher: Polisher, optimum: Optimum, estimates: dict[str, Estimate], unit_cost: float
-) -> dict[str, float]:
-    """Where another optimum that fits as well lies far outside the error bars, the farthest one's values."""
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Of the farthest optimum that fits as well: its values outside the error bars, and all of them."""
     if not (optimum.others or problem.fronts.moving.any()):
-        return {}
+        return {}, {}
     space, searched = polisher.objective.space, problem.searched
     own = polisher.values(optimum.best)
     errors = np.array([estimates[u.name].stderr for u in searched])
@@ -273,7 +275,8 @@ def _rival(
         if other.cost <= optimum.best.cost + _AS_GOOD * unit_cost + PERFECT and far.any() and not relabelled:
             rivals.append((np.max(np.abs(values - own) / (reach + 1e-300)), values, far))
     _, values, far = max(rivals, key=lambda rival: rival[0], default=(0, own, np.zeros(len(own), bool)))
-    return {u.name: float(value) for u, value, apart in zip(searched, values, far, strict=True) if apart}
+    every = {u.name: float(value) for u, value in zip(searched, values, strict=True)} if rivals else {}
+    return dict(itertools.compress(every.items(), far)), every
 
 
 def _combinations(covariance: Covariance) -> list[dict[str, float]]:

@@ -24,6 +24,14 @@ class Estimate(NamedTuple):
         return Estimate(factor * self.value, abs(factor) * self.stderr, low, high, self.fixed)
 
 
+def reaching(estimate: Estimate, value: float) -> Estimate:
+    """With an interval that holds this value too."""
+    if not (value < estimate.low or value > estimate.high) or not np.isfinite(value):
+        return estimate
+    stderr = max(estimate.stderr, abs(value - estimate.value) / 2)
+    return Estimate(estimate.value, stderr, min(estimate.low, value), max(estimate.high, value))
+
+
 class Band(NamedTuple):
     """As `Estimate`, for a curve: each field is an array."""
 
