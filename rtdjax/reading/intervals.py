@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rtdjax.data.units import kind_of, unit_of
 from rtdjax.errors import InputError
 from rtdjax.reading.names import words_of
 from rtdjax.reading.opening import Format
@@ -10,6 +11,11 @@ from rtdjax.reading.time_axis import time_axis
 
 _STARTS = frozenset({"start", "begin", "from", "on", "started", "von", "beginn", "debut", "inicio"})
 _ENDS = frozenset({"end", "stop", "to", "until", "off", "ended", "finish", "bis", "ende", "fin"})
+
+
+def names_an_end(name: str) -> bool:
+    """Such as "start (min)"."""
+    return bool(words_of(name) & (_STARTS | _ENDS)) and kind_of(unit_of(name)) == "time"
 
 
 def other_end(table: Table, written: Format, time: tuple[int, ...]) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from rtdjax.reading.columns import (
     matching_columns,
     see_inspect,
 )
-from rtdjax.reading.intervals import other_end
+from rtdjax.reading.intervals import names_an_end, other_end
 from rtdjax.reading.names import names_time, suggests, surely_names_time
 from rtdjax.reading.opening import Format
 from rtdjax.reading.table import Table
@@ -76,6 +76,9 @@ def first_time(table: Table, taken: set[int]) -> TimeColumns:
             return with_partner(table, column)
     for column in numeric:  # the rows may be in any order, or hold many curves
         if surely_names_time(table.names[column]) and len(set(table.sample(column))) > 1:
+            return (column,)
+    for column in numeric:
+        if names_an_end(table.names[column]) and runs_one_way(table, column):
             return (column,)
     if len(numeric) > 2 and is_counter(table, numeric[0]) and runs_one_way(table, numeric[1]):
         if not table.has_header:

@@ -397,3 +397,8 @@ def test_a_lead_in_that_may_be_a_dead_time_is_listed():
 def test_a_second_flow_is_no_cause_for_a_warning():
     flow = 2 + np.sin(SECONDS / 50)
     assert not read_frame({"flow": "Qin"}, time=SECONDS, Qin=flow, Qout=flow[::-1], outlet=slug()).warnings
+
+
+def test_the_ends_of_samples_are_their_time_in_any_order_of_columns():
+    record = read_frame(**{"bromide (mg/L)": slug(), "end (s)": SECONDS + 2, "start (s)": SECONDS})
+    assert np.allclose(record.time, SECONDS + 1) and np.allclose(record.interval, 2)
