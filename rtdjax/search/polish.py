@@ -19,7 +19,7 @@ METHODS = ("levenberg-marquardt", *QUASI_NEWTON)
 ON_FACE = 1e-5
 # An attempt ends when the next step would be shorter than this many standard errors.
 _ATTEMPT_ERRORS = 0.02
-# A restart that has not overtaken the best after this many steps is stuck on a kink.
+# A restart that has neither overtaken the best nor halved its cost in this many steps is stuck on a kink.
 _RESTART_STEPS = 30
 # Each of these loops ends sooner as soon as it gains nothing.
 _MOST_RESTARTS, _MOST_HOPS, _MOST_CYCLES = 5, 20, 6
@@ -161,11 +161,19 @@ class Polisher:
             for restart in self.problem.fronts.restarts(self.values(best)):
                 found = self.attempt_from(restart, _RESTART_STEPS)
                 if restart.held is not None:
-                    found = self.attempt(found.unit, steps=_RESTART_STEPS)
+                    found = self._while_halving(found, best)
                 best = lower(best, found)
             if not self.improves(best, before):
                 break
         return best
+
+    def _while_halving(self, found: Candidate, best: Candidate) -> Candidate:
+        """With little noise, the way to the best may be a long and narrow valley."""
+        for _ in range(_MOST_RESTARTS):
+            before, found = found, self.attempt(found.unit, steps=_RESTART_STEPS)
+            if not best.cost < found.cost < before.cost / 2:
+                break
+        return found
 
     def hop(self, best: Candidate) -> Candidate:
         """Move each front by whole samples for as long as that helps."""

@@ -209,3 +209,10 @@ def test_rounded_times_give_the_fit_of_the_even_ones():
     outlet = np.asarray(rtdjax.simulate("delay(delay=3.1) >> tank(tau=2)", time, inlet, hold="linear"))
     result = rtdjax.fit("delay >> tank", rtdjax.Record(time.round(3), outlet, inlet))
     assert values(result, "delay", "tau") == pytest.approx([3.1, 2], rel=1e-4)
+
+
+def test_a_restart_is_followed_down_a_long_narrow_valley():
+    truth, inlet = oracle.PATEL_SETS[5][1], oracle.binary_inlet(np.random.default_rng(5))
+    record = rtdjax.Record(50.0 * np.arange(len(inlet)), oracle.chest(inlet, truth, 50.0), inlet, "zero")
+    result = rtdjax.fit("chest", record, fix={"gain": 1, "baseline": 0}, seed=2)
+    assert values(result, *oracle.CHEST_NAMES) == pytest.approx(truth, rel=1e-3)
