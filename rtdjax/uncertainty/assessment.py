@@ -263,14 +263,20 @@ def _rival(
     reach = np.where(
         np.isfinite(errors), _FAR * errors + 1e-4 * np.abs(own) + 1e-9 * (space.high - space.low), np.inf
     )
-    sizes = np.array([u.declaration.domain != "fraction" for u in searched], dtype=bool)
+    domains = np.array([u.declaration.domain for u in searched])
+    sizes = domains != "fraction"
+
+    def ranked(values: np.ndarray) -> np.ndarray:
+        """A dead time can take the place only of another dead time."""
+        return np.lexsort((values[sizes], domains[sizes]))
+
     rivals = []
     for other in (*optimum.others, *map(polisher.attempt_from, problem.fronts.nudges(own))):
         values = polisher.values(other)
         far = np.abs(values - own) > reach
         # Two like branches may simply have changed places.
         slack = (reach + 0.01 * np.abs(own) + 1e-300)[sizes]
-        moves = np.abs(np.sort(values[sizes]) - np.sort(own[sizes])) / slack[np.argsort(own[sizes])]
+        moves = np.abs(values[sizes][ranked(values)] - own[sizes][ranked(own)]) / slack[ranked(own)]
         relabelled = far[sizes].any() and moves.max() < np.max(np.abs(values - own)[sizes] / slack) / _FAR
         if other.cost <= optimum.best.cost + _AS_GOOD * unit_cost + PERFECT and far.any() and not relabelled:
             rivals.append((np.max(np.abs(values - own) / (reach + 1e-300)), values, far))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from scipy.signal import lfilter
 
 import rtdjax
 from tests.records import (
@@ -187,3 +188,13 @@ def test_clay_errors_are_the_published_ones(measured):
     errors = result.standard_errors("gauss_newton")
     found = errors["peclet"] * 1125 / result.values["peclet"] ** 2, errors["mobile"], errors["exchange"]
     assert found == pytest.approx((3.5, 0.028, 0.24), rel=0.12)
+
+
+def test_a_quick_bypass_that_may_come_anywhere_in_the_first_gap_gets_no_small_error():
+    rng = np.random.default_rng(4)
+    inlet, pole = oracle.binary_inlet(rng), np.exp(-0.25)
+    waves = lfilter([0, 1 - pole], [1, -pole], rng.normal(0, 0.25, len(inlet)))
+    outlet = oracle.chest(inlet, (1.0, 112.291, 0.395, 570.373, 0.086), 5.0) + waves
+    record = rtdjax.Record(5.0 * np.arange(len(inlet)), outlet, inlet, "zero")
+    delay = rtdjax.fit("chest", record, fix={"gain": 1, "baseline": 0}).parameters["bypass_delay"]
+    assert delay.low <= 1 <= delay.high
