@@ -104,7 +104,7 @@ def first_command(study: Study) -> None:
         }
         if MEASURED.is_dir():
             commands["pipe.csv, cache empty"] = ("pipe", MEASURED / "pipe.csv", "--inlet", 2, "--outlet", 3)
-        for repeat in range(study["repeats"]):
+        for repeat in range(study["first_command_repeats"]):
             for title, (cache, *arguments) in commands.items():
                 runs["yardstick"].append(python(scipy_chest.__file__, chest_file)[:2])
                 environment = {"RTDJAX_CACHE": f"{folder}/{cache}-{repeat}"}
