@@ -12,7 +12,10 @@ from rtdjax.cli.main import main
 from tests.records import CASES
 
 # As on the command line: most of a test is tracing and compiling, which these two make quicker.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling --xla_backend_optimization_level=1",
+)
 gc.set_threshold(300_000)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
