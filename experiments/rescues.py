@@ -90,9 +90,8 @@ def rescues() -> dict[str, Any]:
         "nudges": mock.patch.object(Fronts, "nudges", return_value=[]),
         "dropping a branch": mock.patch.object(assessment, "_without_branch", lambda _, best, *rest: best),
         "finer screens": mock.patch.object(TracerProblem, "rough", never_fine),
-        "missing front": mock.patch.object(rounds, "_at_missing_front", return_value=[]),
         "nearly white": mock.patch.object(rounds, "_NEARLY_WHITE", -np.inf),
-        "follows inlet": mock.patch.object(TracerProblem, "lag_of_echo", return_value=None),
+        "follows inlet": mock.patch.object(TracerProblem, "echoes_inlet", return_value=False),
     }
 
 

@@ -84,10 +84,6 @@ class Fronts:
             for time in later[max(following - 1, 1) : following + 1]:
                 yield Restart(changed(values, index, time - _JUST_BEFORE * self.cells[index]), index)
 
-    def moved_to(self, values: np.ndarray, time: float) -> list[Restart]:
-        """With each front in turn at a time at which the residuals show one."""
-        return [Restart(changed(values, i, time * self.scales[i]), i) for i in self._indices]
-
     def hops(self, values: np.ndarray) -> list[np.ndarray]:
         """With each front moved by a sample or two."""
         moves = itertools.product(self._indices, _HOPS)

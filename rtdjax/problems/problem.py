@@ -184,9 +184,9 @@ class Problem(abc.ABC):
         """Plausible values for this many candidates, by name; NaN leaves one to chance."""
         return {}
 
-    def lag_of_echo(self, residuals: np.ndarray) -> float | None:
-        """How long after each change of the inlet the residuals recur, if they do."""
-        return None
+    def echoes_inlet(self, residuals: np.ndarray) -> bool:
+        """Whether the residuals recur at some lag after each change of the inlet."""
+        return False
 
     def limits(self, detect: bool) -> np.ndarray:
         """For each residual, the side of a censored reading, or else 0."""

@@ -89,16 +89,15 @@ class TracerProblem(Problem):
         inlet = np.interp(self.series[0].time, *self.data.inlet_samples())
         return np.diff(inlet, prepend=inlet[0])
 
-    def lag_of_echo(self, residuals: np.ndarray) -> float | None:
+    def echoes_inlet(self, residuals: np.ndarray) -> bool:
         if self.test.input != "measured" or (count := len(self.rows)) < 100:
-            return None
+            return False
         pair = self._inlet_changes, residuals[self.rows]
         before, after = (np.fft.rfft(own, 2 * padded_size(count)) for own in pair)
         agreement = np.abs(np.fft.irfft(after * before.conj())[: count // 2])
         chance = np.linalg.norm(pair[0]) * np.linalg.norm(pair[1]) / np.sqrt(count)
         # The largest of so many chance agreements, and a margin that white noise seldom exceeds.
-        is_echo = agreement.max() > (np.sqrt(2 * np.log(count)) + 1.2) * chance
-        return float(agreement.argmax() * self.outline.gap) if is_echo else None
+        return bool(agreement.max() > (np.sqrt(2 * np.log(count)) + 1.2) * chance)
 
     def limits(self, detect: bool) -> np.ndarray:
         return pad(limits_of(self.data, detect), len(self.misfit.readings))

@@ -120,8 +120,6 @@ def search(
             refined += [end.cost for end in ends]
         else:
             starts = [_genetic_start(polisher, work, settings, rng)]
-        if optimum is not None:
-            starts += _at_missing_front(polisher, optimum)
         tell(1 - 0.75 * 0.5**number, f"refining, round {number + 1}")
         refine = polisher.attempt if found or len(starts) > 1 else polisher.descend
         found += [refine(start, steps=work.exact_steps) for start in starts]
@@ -231,14 +229,6 @@ def _one_from_each(population: np.ndarray) -> np.ndarray:
     return np.concatenate([population[0, : MEMBERS // 2], population[MEMBERS // 2 :, 0]])
 
 
-def _at_missing_front(polisher: Polisher, optimum: Optimum) -> list[np.ndarray]:
-    """Under a busy inlet a front's valley is too narrow to find by chance, but the residuals point to it."""
-    problem = polisher.problem
-    lag = problem.lag_of_echo(np.diff(optimum.curvature.residuals, prepend=0))
-    restarts = [] if lag is None else problem.fronts.moved_to(polisher.values(optimum.best), lag)
-    return [polisher.attempt_from(restart, _FIRST.exact_steps).unit for restart in restarts]
-
-
 def _genetic_start(
     polisher: Polisher, work: _Round, settings: Settings, rng: np.random.Generator
 ) -> np.ndarray:
@@ -279,6 +269,6 @@ def _whiteness_left(problem: Problem, optimum: Optimum) -> float:
         return 0.0
     kurtosis = np.mean((residuals**2 / np.mean(residuals**2)) ** 2)
     pattern = float(whiteness(len(residuals), lag_one_of(residuals), kurtosis))
-    if pattern < _NEARLY_WHITE and problem.lag_of_echo(optimum.curvature.residuals) is not None:
+    if pattern < _NEARLY_WHITE and problem.echoes_inlet(optimum.curvature.residuals):
         return np.inf
     return pattern

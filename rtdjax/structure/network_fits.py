@@ -126,7 +126,7 @@ class NetworkFits:
         polisher, best = self._refined(trial.shape)
         problem, local = polisher.problem, polisher.curvature(best.unit)
         errors, count = estimate_errors([problem], [local], True)[0], len(problem.rows)
-        has_pattern = errors.noise[0].is_correlated or problem.lag_of_echo(local.residuals) is not None
+        has_pattern = errors.noise[0].is_correlated or problem.echoes_inlet(local.residuals)
         is_white = count >= ENOUGH_READINGS and not has_pattern
         return count / errors.inflation, is_white or best.cost < 1e-12 * FLAT_COST
 

@@ -120,7 +120,7 @@ def _misfit_sentences(problem: Problem, assessment: Assessment) -> list[str]:
                 f"misses {share:.1%} of the variation{where}, so its parameters are only rough. See the "
                 f"plot, and try {remedy}."
             )
-        elif not noise.is_correlated and share > 1e-8 and problem.lag_of_echo(residuals) is not None:
+        elif not noise.is_correlated and share > 1e-8 and problem.echoes_inlet(residuals):
             said.append(
                 "The model's structure is probably wrong: the residuals recur after each change of the "
                 "inlet, so it misses a path, such as a bypass. Try rtdjax discover."
