@@ -117,7 +117,8 @@ def assess(
         idle,
         rival,
         nothing,
-        at_rival,
+        # With a branch that is not there, the figures are those of the simpler model.
+        {} if idle else at_rival,
     )
     return Assessment(optimum, errors, {u.name: estimates[u.name] for u in problem.unknowns}, findings)
 

@@ -83,8 +83,9 @@ def parameter_sentences(problem: Problem, assessment: Assessment) -> list[str]:
         )
     if findings.rival:
         values = ", ".join(f"{name} = {value:.4g}" for name, value in findings.rival.items())
+        whose = "The" if findings.at_rival else "Only the parameters'"
         said.append(
-            f"A rival optimum fits equally well: {values}. The intervals were widened to include it. "
+            f"A rival optimum fits equally well: {values}. {whose} intervals were widened to include it. "
             "Bound a parameter to rule one out, or repeat the test with a richer inlet."
         )
     return said + _weakly_determined(problem, assessment)

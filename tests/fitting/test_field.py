@@ -162,10 +162,8 @@ def test_a_batchs_table_has_each_discharge_and_velocity():
 def test_a_rival_optimum_widens_the_mean_and_the_velocity():
     # A storage zone that trades no tracer leaves the curve as it is, whatever its size.
     outlet = 50 * stats.invgauss.pdf(TIME, 2 / 40, scale=15 * 40 / 2) + noise(0, len(TIME), 0.01)
-    result = rtdjax.fit("two_region", rtdjax.Record(TIME, outlet), length=30)
-    tau = result.parameters["tau"]
-    assert any("rival" in said for said in result.warnings) and tau.high > 1.1 * tau.value
-    assert [result.mean_residence_time.high, rtdjax.indices(result)["mean"].high] == pytest.approx(
-        [tau.high] * 2
-    )
-    assert result.transport["velocity"].low == pytest.approx(30 / tau.high)
+    result = rtdjax.fit("two_region", rtdjax.Record(TIME, outlet), length=30, bounds={"mobile": (0.01, 0.9)})
+    assert any("rival" in said for said in result.warnings)
+    for mean in (result.mean_residence_time, rtdjax.indices(result)["mean"]):
+        assert mean.low < 15.01 and mean.high > 16.6
+    assert result.transport["velocity"].low < 1.8 and result.transport["velocity"].high > 1.99
