@@ -146,7 +146,7 @@ def with_unknown_past(
 
 def _likely_past(problem: TracerProblem, values: np.ndarray, noise: float) -> _Past | None:
     """The shapes that would show most through the model with these values, by singular values."""
-    named = problem.named(values)
+    named = problem.named(values[: len(problem.unknowns)])  # without those of an earlier past
     table, (clock_time, inlet) = step_table(problem.fitted(named), 1e-5), problem.data.inlet_samples()
     time = problem.clock(clock_time)
     gap, reach = usual_spacing(time), min(table.quantile(0.99), np.ptp(time))

@@ -113,8 +113,8 @@ class Problem(abc.ABC):
         return [u.name for u in self.in_solving_order].index(name)
 
     def named(self, values: np.ndarray) -> dict[str, Any]:
-        """From the solving order. Those of a background that only a larger problem has are dropped."""
-        return dict(zip((u.name for u in self.in_solving_order), values, strict=False))
+        """From the solving order."""
+        return dict(zip((u.name for u in self.in_solving_order), values, strict=True))
 
     def free_columns(self, jacobian: np.ndarray) -> np.ndarray:
         """For the readings, and the parameters that are not fixed."""
