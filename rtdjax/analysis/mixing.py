@@ -107,9 +107,10 @@ def indices(model: Any, *, volume: float | None = None, flow: float | None = Non
     `flow` there are also the volumes in use, and with the vessel's `volume` the dead rest.
     For a `Ranking`, the times and indices allow for the doubt about the structure, as its mean does.
     """
+    found = _indices(model, volume, flow)
     if isinstance(model, Fit):
-        return spanning_rival(model, lambda one: _indices(one, volume, flow))
-    return _indices(model, volume, flow)
+        return spanning_rival(model, found, lambda rival: _indices(rival, volume, flow))
+    return found
 
 
 def _indices(model: Any, volume: float | None, flow: float | None) -> dict[str, Estimate]:

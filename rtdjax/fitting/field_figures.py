@@ -49,11 +49,8 @@ def _estimate(result: Fit, term: _Term) -> Estimate:
 def with_field_figures(result: Fit) -> Fit:
     if not (found := _at_own_optimum(result)).transport:
         return found
-
-    def transport(one: Fit) -> dict[str, Estimate]:
-        return (found if one is result else _at_own_optimum(one)).transport or {}
-
-    return dataclasses.replace(found, transport=spanning_rival(result, transport))
+    transport = spanning_rival(result, found.transport, lambda rival: _at_own_optimum(rival).transport or {})
+    return dataclasses.replace(found, transport=transport)
 
 
 def _at_own_optimum(result: Fit) -> Fit:

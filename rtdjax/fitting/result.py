@@ -196,9 +196,10 @@ def with_grave_warnings(result: Fit, said: list[str]) -> Fit:
     return dataclasses.replace(result, warnings=(*result.warnings[:first], *said, *result.warnings[first:]))
 
 
-def spanning_rival(result: Fit, figures: Callable[[Fit], dict[str, Estimate]]) -> dict[str, Estimate]:
-    """A fit's figures, with intervals that also hold those of an optimum that fits as well."""
-    found = figures(result)
+def spanning_rival(
+    result: Fit, found: dict[str, Estimate], figures: Callable[[Fit], dict[str, Estimate]]
+) -> dict[str, Estimate]:
+    """The figures `found` for a fit, with intervals that also hold those of an optimum that fits as well."""
     if result._solved is None or not (values := result._solved.assessment.findings.at_rival):
         return found
     moved = {name: result.parameters[name]._replace(value=value) for name, value in values.items()}

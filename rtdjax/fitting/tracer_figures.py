@@ -59,10 +59,10 @@ def _with_mean(result: Fit, mean: Estimate) -> Fit:
 
 
 def _spanning_rival(result: Fit, mean: Estimate) -> Estimate:
-    def figures(one: Fit) -> dict[str, Estimate]:
-        return {"mean": mean if one is result else mean._replace(value=mean_of(one.model))}
+    def figures(rival: Fit) -> dict[str, Estimate]:
+        return {"mean": mean._replace(value=mean_of(rival.model))}
 
-    return spanning_rival(result, figures)["mean"]
+    return spanning_rival(result, {"mean": mean}, figures)["mean"]
 
 
 def _still_inside(problem: TracerProblem, result: Fit, mean: float) -> float:
