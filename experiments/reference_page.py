@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import rtdjax
+from rtdjax.numerics.user_code import is_built_in
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 TOPICS = {
@@ -65,11 +66,7 @@ def _prose(docstring: str | None) -> list[str]:
 def _own_members(kind: type) -> dict[str, Any]:
     """With those of its bases that have no entry of their own."""
     bases = [own for own in kind.__mro__[1:] if getattr(rtdjax, own.__name__, None) is own]
-    hidden = [
-        own
-        for own in kind.__mro__
-        if own.__module__.startswith("rtdjax.") and not any(issubclass(b, own) for b in bases)
-    ]
+    hidden = [own for own in kind.__mro__ if is_built_in(own) and not any(issubclass(b, own) for b in bases)]
     members = {name: own for one in reversed(hidden) for name, own in vars(one).items() if name[0] != "_"}
     return {name: own for name, own in members.items() if not any(hasattr(base, name) for base in bases)}
 
