@@ -54,6 +54,11 @@ def inflation_of(residuals: np.ndarray) -> float:
     return max(float(largest / max(np.mean(residuals**2), 1e-300)), 1.0)
 
 
+def error_of_mean(noise: np.ndarray, count: int) -> float:
+    """Of so many readings in a row that have such noise."""
+    return float(np.std(noise) * np.sqrt(min(inflation_of(noise) / count, 1)))
+
+
 def quiet_opening(values: np.ndarray) -> int:
     """How many readings come before a signal first leaves its level."""
     smooth = running_median(values, 5) if len(values) >= 60 else values

@@ -6,8 +6,10 @@ from typing import Any, cast
 import numpy as np
 
 from rtdjax.data.checks import is_single_pulse
+from rtdjax.data.drift import creep_of
 from rtdjax.data.signals import (
     count_crossings,
+    error_of_mean,
     inflation_of,
     late_noise,
     median,
@@ -78,13 +80,41 @@ def without_inlet_drift(problem: TracerProblem) -> TracerProblem:
     return dataclasses.replace(problem, warnings=(*problem.warnings, said))
 
 
+def _can_drift(problem: TracerProblem) -> bool:
+    is_new = problem.background.drift_from is None and "drift" not in problem.model_names
+    return is_new and _has_free_baseline(problem)
+
+
+def with_creeping_background(problem: TracerProblem) -> TracerProblem:
+    """Before the search, or a slow path of the model would take the place of the background."""
+    series = problem.series[0]
+    if not (_can_drift(problem) and _is_pulse(problem)):
+        return problem
+    if (creep := creep_of(series.time, series.measured)) is None:
+        return problem
+    if problem.test.input == "measured" and creep_of(*problem.data.inlet_samples()) is not None:
+        return problem  # then it may have come through the vessel
+    curve = {} if creep.is_straight else {"drift_curve": [creep.times.tolist(), creep.levels.tolist()]}
+    problem = problem.with_background(drift_from=float(series.time[0]), **curve).withdrawing("end outlet")
+    said = (
+        f"Fitted a {'curved ' * bool(curve)}drift of the baseline, since the readings before and after the "
+        f"pulse move by {creep.levels[-1] - creep.levels[0]:+.3g} (--corrections)."
+    )
+    doubt = (
+        "The outlet does not return to its baseline, but stays beyond it. That was taken for a shift of the "
+        "background. If it is tracer that leaves very slowly, the mean is too short; give --corrections none."
+    )
+    is_plain = creep.is_straight or creep.began_early
+    return dataclasses.replace(problem.noting(said), warnings=(*problem.warnings, *[doubt] * (not is_plain)))
+
+
 def may_drift(problem: TracerProblem, local: Curvature) -> bool:
     """After a single step, a drift could not be told from a slow tail."""
     is_pulse = _is_pulse(problem)
     is_busy = problem.test.input == "measured" and count_crossings(problem.data.inlet_samples()[1]) > 2
     if not (is_busy or is_pulse) or len(problem.rows) < 3 * _STRETCH:
         return False
-    if not _has_free_baseline(problem) or "drift" in problem.model_names:
+    if not _can_drift(problem):
         return False
     if problem.background.inlet_drift:  # then a late hump that looks like a drift is no second path
         return True
@@ -134,15 +164,10 @@ def _ends_follow(problem: TracerProblem, local: Curvature, left: np.ndarray, dri
         if len(time) >= _STRETCH and np.ptp(time) > 0:
             centred = time - time.mean()
             slope = centred @ misses / (centred @ centred)
-            error = _error_of_mean(misses - misses.mean() - slope * centred, len(time)) / centred.std()
+            error = error_of_mean(misses - misses.mean() - slope * centred, len(time)) / centred.std()
             if abs(slope) > max(0.5 * abs(drift), _SURE * error):
                 return False
     return True
-
-
-def _error_of_mean(noise: np.ndarray, count: int) -> float:
-    """Of so many readings in a row that have such noise."""
-    return float(np.std(noise) * np.sqrt(min(inflation_of(noise) / count, 1)))
 
 
 def swallowed_tail(problem: TracerProblem, local: Curvature) -> tuple[float, float, float] | None:
@@ -155,11 +180,11 @@ def swallowed_tail(problem: TracerProblem, local: Curvature) -> tuple[float, flo
     has_begun = problem.test.input == "pulse" and abs(fitted[0] - baseline) > 1e-3 * abs(peak)
     if has_begun or not count or not peak:
         return None
-    drift = 0.0 if problem.background.drift_from is None else local.values[-1]
-    quiet = (series.measured - drift * (series.time - series.time[0]))[:count]
+    elapsed = problem.background.elapsed(series.time)
+    quiet = (series.measured - (0.0 if elapsed is None else local.values[-1] * elapsed))[:count]
     level, misses = median(quiet), series.values - fitted
     late = misses[-len(misses) // 3 :]
-    error = _error_of_mean(without_trend(late, 2), count) if len(late) >= _STRETCH else noise_level(misses)
+    error = error_of_mean(without_trend(late, 2), count) if len(late) >= _STRETCH else noise_level(misses)
     error = max(error, float(np.std(quiet) / np.sqrt(count)), _PASSED_NOISE * inlet_noise(problem, local))
     rise = (fitted[0] - level) * np.sign(peak)
     if not max(_SURE * error, _SLIGHT_RISE * abs(peak)) < rise < _IMPLAUSIBLE_RISE * abs(peak):

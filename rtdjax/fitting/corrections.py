@@ -9,6 +9,7 @@ from rtdjax.data.censoring import ABOVE, BELOW
 from rtdjax.fitting.baseline import (
     may_drift,
     swallowed_tail,
+    with_creeping_background,
     with_drift,
     with_quiet_baseline,
     without_inlet_drift,
@@ -27,11 +28,9 @@ CORRECTIONS = ("auto", "none")
 
 def before_search(problem: Problem, detect: bool) -> Problem:
     """What needs no model."""
-    return (
-        without_inlet_drift(problem)
-        if detect and isinstance(problem, TracerProblem) and _has_past(problem)
-        else problem
-    )
+    if not (detect and isinstance(problem, TracerProblem)):
+        return problem
+    return with_creeping_background(without_inlet_drift(problem) if _has_past(problem) else problem)
 
 
 def corrected(

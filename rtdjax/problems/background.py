@@ -24,6 +24,8 @@ class Background:
     fingerprint: str = ""
     # The time from which the baseline drifts.
     drift_from: float | None = None
+    # Times, and the levels of the baseline there, if that drift is not straight.
+    drift_curve: Sequence[Sequence[float]] = ()
     # The inlet's level before the record, where that is not its first reading.
     inlet_level: float | None = None
     # The drift of the inlet's own baseline, per unit of time.
@@ -42,7 +44,18 @@ class Background:
         return inlet if self.inlet_level is None else np.append(self.inlet_level, inlet[1:])
 
     def elapsed(self, time: np.ndarray) -> np.ndarray | None:
-        return None if self.drift_from is None else time - self.drift_from
+        """What the parameter `drift` multiplies. On a curve that is the mean rate between its ends."""
+        if self.drift_from is None:
+            return None
+        if not self.drift_curve:
+            return time - self.drift_from
+        from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+
+        times, levels = self.drift_curve
+        curve, at = PchipInterpolator(times, levels), np.append(self.drift_from, time)
+        inside = np.clip(at, times[0], times[-1])
+        found = curve(inside) + curve(inside, 1) * (at - inside)
+        return (found[1:] - found[0]) * (times[-1] - times[0]) / (levels[-1] - levels[0])
 
     def plan(self, inlet: Inlet, hold: str | None, time: np.ndarray, *most_pairs: float) -> Superposition:
         if not self.past_shapes:

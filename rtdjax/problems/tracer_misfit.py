@@ -71,7 +71,8 @@ class _OutletOfFeatures(eqx.Module):
     def __call__(self, features: Features, linear: Array) -> Array:
         plan, joined = self.plan, jnp.concatenate(features)
         if isinstance(plan, Screen):
-            return combined(plan.outlet(joined[: plan.s.size]), None, *linear)
+            drift = () if self.elapsed is None else (linear[-1],)  # a screen shows no past
+            return combined(plan.outlet(joined[: plan.s.size]), self.elapsed, *linear[:2], *drift)
         responses = list(joined.reshape(len(plan.orders), -1)[:, : plan.evaluations])
         return combined(plan.outlet(responses), self.elapsed, *linear)
 
@@ -84,7 +85,7 @@ def in_stages(network: Network, misfit: Weighted) -> tuple[Stage, Weighted] | No
     if isinstance(plan, Balance) or predictor.engine is not None:
         return None
     if isinstance(plan, Screen):
-        return transfer_stage(network, plan.s), Weighted(_OutletOfFeatures(plan), readings, roots)
+        return transfer_stage(network, plan.s), Weighted(_OutletOfFeatures(plan, elapsed), readings, roots)
     if isinstance(plan, DirectSum) and plan.evaluations < LAG_BLOCK:
         # Filling the block costs next to nothing, and records of all such lengths share their programs.
         size = LAG_BLOCK // plan.inlet.times.size

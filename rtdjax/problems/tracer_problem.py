@@ -46,6 +46,7 @@ from rtdjax.simulation.stages import MOST_LAGS, Stage, kernel_with_slopes
 MOST_PAIRS = 4e5
 # A volume that varies by less than this share of its mean makes no difference between the two levels.
 _STEADY_VOLUME = 0.05
+_WITH_DRIFT = ("gain", "baseline", "drift")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,11 +67,12 @@ class TracerProblem(Problem):
     def rough(self, look: Look) -> Weighted:
         readings = self.series[0]
         size = screen_size(self.time, readings.values, self.inlet, self.outline.typical, look, self.is_long)
-        binned = screen(self.inlet, self.time, readings.values, readings.root_weights**2, *size)
+        binned = screen(self.inlet, self.time, readings.root_weights**2, *size)
         own = binned.screen.with_losses() if self.test.half_life and self.inlet.level else binned.screen
-        return Weighted(
-            TracerOutlet(as_tested(self.model, self.test), own), binned.means, np.sqrt(binned.weights)
-        )
+        elapsed = self.background.elapsed(readings.time)
+        drifting = {} if elapsed is None else {"elapsed": binned.mean_of(elapsed), "linear": _WITH_DRIFT}
+        outlet = TracerOutlet(as_tested(self.model, self.test), own, **drifting)
+        return Weighted(outlet, binned.mean_of(readings.values), np.sqrt(binned.weights))
 
     def stages(self, misfit: Weighted) -> tuple[Stage, Weighted] | None:
         both_linear = all(u.is_linear for u in self.unknowns if u.name in ("gain", "baseline"))

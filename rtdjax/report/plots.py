@@ -11,6 +11,7 @@ from rtdjax.data.output import FilePath, check_picture_name
 from rtdjax.data.record import Record
 from rtdjax.errors import check_choice
 from rtdjax.fitting.result import problem_of, solution_of
+from rtdjax.problems.background import Background
 from rtdjax.report.figures import (
     ACCENT,
     FIT,
@@ -54,15 +55,17 @@ def plot_log(result: "Fit", path: FilePath | None) -> Figure:
     """All that the file holds of the outlet, so that a wrong guess about it is seen at a glance."""
     record, figure = result.data, new_figure(9, 2.8, path)
     time, outlet, zero = record.whole_log or (record.time, record.outlet, 0.0)
-    axes, used = figure.subplots(), solution_of(result, "Plots").traces[0].time[[0, -1]]
+    axes, used = figure.subplots(), solution_of(result, "Plots").traces[0].time
     present = ~np.isnan(outlet)
     dots(axes, time[present] - zero, outlet[present], label="readings")
-    axes.axvspan(*used, color=ACCENT, alpha=0.12, linewidth=0, label="part used")
+    axes.axvspan(used[0], used[-1], color=ACCENT, alpha=0.12, linewidth=0, label="part used")
     if record.inlet is None:
         axes.axvline(0, color="black", linewidth=1, linestyle="--", label="time zero")
     # Cleaning, and an inlet's own level, come between the raw readings and the fitted baseline.
     if "baseline" in result.values and record.baseline is None:
-        level = result.values["baseline"] + result.values.get("drift", 0.0) * (used - used[0])
+        level = np.full(len(used), result.values["baseline"])
+        if (elapsed := getattr(problem_of(result), "background", Background()).elapsed(used)) is not None:
+            level += result.values["drift"] * elapsed
         if record.inlet is not None:
             level += result.values["gain"] * record.inlet_samples()[1][0]
         axes.plot(used, level, color=FIT, linewidth=1.2, label="baseline")

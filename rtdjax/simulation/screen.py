@@ -1,5 +1,6 @@
 """A rough outlet from a few hundred damped harmonics, cheap enough to try thousands of models."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -45,16 +46,14 @@ class Screen(eqx.Module):
 
 
 class Binned(NamedTuple):
-    """A screen, and the weighted means of the readings in its bins."""
+    """A screen, what gives the weighted mean of a column in each of its bins, and their weights."""
 
     screen: Screen
-    means: np.ndarray
+    mean_of: Callable[[np.ndarray], np.ndarray]
     weights: np.ndarray
 
 
-def screen(
-    inlet: Inlet, time: np.ndarray, values: np.ndarray, weights: np.ndarray, end: float, harmonics: int
-) -> Binned:
+def screen(inlet: Inlet, time: np.ndarray, weights: np.ndarray, end: float, harmonics: int) -> Binned:
     """A screen for the readings up to the time `end`."""
     cells = 2 * harmonics
     spacing = PERIOD * (end - inlet.times[0]) / (cells - 8)
@@ -73,7 +72,9 @@ def screen(
     shares *= np.exp(_DAMPING * nodes / cells) / spacing
     spectrum = _transform(inlet, origin, period, s) * np.sinc(np.arange(harmonics) / harmonics)
     return Binned(
-        Screen(np.append(s, 2 * s[0]), spectrum, inlet.level, nodes, shares), mean(values[used]), totals
+        Screen(np.append(s, 2 * s[0]), spectrum, inlet.level, nodes, shares),
+        lambda own: mean(own[used]),
+        totals,
     )
 
 

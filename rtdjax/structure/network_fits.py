@@ -141,10 +141,10 @@ class NetworkFits:
         problem, rng, time = self._problem(shape), self._rng(shape, 0), np.linspace(0, horizon, 512)
         space, values = problem.objective(self._screen).space, self._plausible(problem, rng, _DRAWS)
         values = widened(space.values(space.locate(values, rng.random(values.shape))), problem.network.size)
-        binned = screen(ideal_inlet("pulse"), time, time, np.ones(len(time)), horizon, 256)
+        binned = screen(ideal_inlet("pulse"), time, np.ones(len(time)), horizon, 256)
         used = binned.weights > 0
         curves = np.asarray(_densities(problem.network, binned.screen, values))[:, used]
-        times = binned.means[used]
+        times = binned.mean_of(time)[used]
         return any(outline(times[1:], curve[1:]) == wanted for curve in curves if np.all(np.isfinite(curve)))
 
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import rtdjax
+from rtdjax.data.drift import creep_of
 from tests.records import TIME, gamma_pulse, noise, noisy_pulse, values
 from tests.reference import oracle, trials
 
@@ -97,6 +98,38 @@ def test_a_drift_is_fitted_saved_and_kept_out_of_other_records(tmp_path):
     )
     for options in ({"corrections": "none"}, {"fix": {"baseline": 0}}):
         assert "drift" not in rtdjax.fit("tanks", record, **options).values
+
+
+LONG = np.arange(1000.0)
+SLUG = 0.4 * trials.tanks(18, 3, 450).pdf(LONG) + 0.6 * trials.tanks(50, 2.5, 450).pdf(LONG)
+SLUG_MEAN = 450 + 0.4 * 18 + 0.6 * 50
+
+
+def slug_on(background):
+    return rtdjax.Record(LONG, 2 + SLUG + SLUG.max() * (background + noise(5, 1000, 0.002)))
+
+
+def test_no_slow_path_takes_the_place_of_a_warming_sensor(tmp_path):
+    record = slug_on(-0.05 * np.exp(-LONG / 150))
+    ranking = rtdjax.compare(record)
+    mean, best = ranking.mean_residence_time, ranking.best
+    assert holds(mean, SLUG_MEAN) and mean.high - mean.low < 25
+    assert best.values["gain"] == pytest.approx(1, rel=0.05)
+    assert said(best.steps, "curved drift") and not best.warnings
+    best.save(tmp_path / "fit.json")
+    assert rtdjax.load(tmp_path / "fit.json").predict(record) == pytest.approx(record.outlet - best.residuals)
+
+
+def test_a_background_that_shifts_with_the_pulse_is_warned_of():
+    result = rtdjax.fit("delay >> tanks", slug_on(0.04 * np.cumsum(SLUG)), priors={"n": (2, 5)})
+    assert result.mean_residence_time.value == pytest.approx(SLUG_MEAN, abs=5)
+    assert said(result.warnings, "shift of the background")
+
+
+@pytest.mark.parametrize("slow", [trials.tanks(200, 1, 450), trials.tanks(300, 16, 450)])
+def test_a_tail_or_a_late_hump_is_no_creeping_background(slow):
+    record = slug_on(0.4 * slow.pdf(LONG) / SLUG.max())
+    assert creep_of(record.time, record.outlet) is None
 
 
 def test_a_drifting_inlet():

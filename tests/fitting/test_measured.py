@@ -3,6 +3,7 @@
 import json
 import shlex
 
+import numpy as np
 import pytest
 
 import rtdjax
@@ -45,6 +46,21 @@ def test_published_fits(command, measured, monkeypatch, line, expected, toleranc
     monkeypatch.chdir(measured)
     found = json.loads(command("fit", *shlex.split(line), "--json")[1])["parameters"]
     assert {name: found[name]["value"] for name in expected} == pytest.approx(expected, rel=tolerance)
+
+
+def test_a_salt_slug_on_a_creeping_background(measured):
+    record = rtdjax.read(measured / "stream-downstream.csv", outlet="Low Range", test=2)
+    ranking = rtdjax.compare(record)
+    # By trapezoids over a straight line from the foot of the rise to where the curve is level again.
+    rows = (record.time > 4650) & (record.time < 6800)
+    time, outlet = record.time[rows], record.outlet[rows]
+    excess = outlet - np.interp(time, time[[0, -1]], outlet[[0, -1]])
+    area = np.trapezoid(excess, time)
+    assert ranking.best.values["gain"] == pytest.approx(area, rel=0.1)
+    assert ranking.mean_residence_time.value == pytest.approx(
+        np.trapezoid(time * excess, time) / area, abs=50
+    )
+    assert ranking.best.parameters["gain"].low > 0.7 * area
 
 
 def test_the_photoreactor_drifts(measured):
