@@ -37,6 +37,8 @@ _PASSED_NOISE = 0.25
 _OVER = 0.05
 # A baseline this share of the peak above the quiet readings is left alone; one this high is no tail's doing.
 _SLIGHT_RISE, _IMPLAUSIBLE_RISE = 0.01, 0.25
+# Of many quiet readings, the last of this share give the baseline.
+_LATEST = 0.25
 # The held reading outweighs all others together by the square of this.
 _FIRMNESS = 30
 # In variances: what a free baseline gains by chance in one fit of a hundred.
@@ -182,7 +184,9 @@ def swallowed_tail(problem: TracerProblem, local: Curvature) -> tuple[float, flo
         return None
     elapsed = problem.background.elapsed(series.time)
     quiet = (series.measured - (0.0 if elapsed is None else local.values[-1] * elapsed))[:count]
-    level, misses = median(quiet), series.values - fitted
+    # A long lead-in may wander, and the baseline is where it ends.
+    quiet = quiet[-max(int(_LATEST * count), 3 * _STRETCH) :]
+    level, misses, count = median(quiet), series.values - fitted, len(quiet)
     late = misses[-len(misses) // 3 :]
     error = error_of_mean(without_trend(late, 2), count) if len(late) >= _STRETCH else noise_level(misses)
     error = max(error, float(np.std(quiet) / np.sqrt(count)), _PASSED_NOISE * inlet_noise(problem, local))

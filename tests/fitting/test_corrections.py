@@ -132,6 +132,14 @@ def test_a_tail_or_a_late_hump_is_no_creeping_background(slow):
     assert creep_of(record.time, record.outlet) is None
 
 
+def test_the_baseline_is_held_where_a_wandering_lead_in_ends():
+    lead_in = -0.02 * (LONG < 300)
+    tail = 0.2 * np.exp(-(LONG - 450) / 200) * (LONG > 450)
+    held = rtdjax.fit("delay >> tanks", slug_on(lead_in + tail))
+    assert said(held.steps, "Held the baseline")
+    assert held.predict()[400] == pytest.approx(2, abs=0.005 * SLUG.max())
+
+
 def test_a_drifting_inlet():
     inlet = trials.tanks(20, 30, 40).pdf(trials.TIME)
     outlet = trials.through(trials.tanks(80, 3), inlet) + noise(0, 600, 1e-4) + 1e-5 * trials.TIME
