@@ -5,18 +5,21 @@ import os
 import sys
 
 
-def launch() -> None:
+def tune_process(runs_briefly: bool) -> None:
+    """Before NumPy and JAX are imported. A process `runs_briefly` each of the many programs it compiles."""
     # Collecting garbage during the imports and at the end would take a second.
     gc.set_threshold(300_000)
     # Unrolling loops is a third of XLA's work on a CPU, and gains nothing here.
     flags = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
-    if sys.argv[1:2] == ["fit"] and not any(one.startswith("--model") for one in sys.argv):
-        # A dozen models are each compiled and run briefly. This saves a tenth, though they run a fifth
-        # slower.
+    if runs_briefly:  # this saves a tenth, though the programs run a fifth slower
         flags += " --xla_backend_optimization_level=1"
     os.environ.setdefault("XLA_FLAGS", flags)
     # The matrices are small, and idle BLAS threads would spin on the cores that the fits need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def launch() -> None:
+    tune_process(sys.argv[1:2] == ["fit"] and not any(one.startswith("--model") for one in sys.argv))
     from rtdjax.cli.main import main
 
     try:

@@ -1,4 +1,5 @@
 import os
 
-# Two workers on two cores: more threads only get in each other's way.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+from rtdjax.__main__ import tune_process
+
+tune_process(runs_briefly=True)

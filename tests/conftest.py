@@ -1,4 +1,3 @@
-import gc
 import json
 import os
 from pathlib import Path
@@ -11,12 +10,6 @@ import rtdjax
 from rtdjax.cli.main import main
 from tests.records import CASES
 
-# As on the command line: most of a test is tracing and compiling, which these two make quicker.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling --xla_backend_optimization_level=1",
-)
-gc.set_threshold(300_000)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.generate]
