@@ -92,15 +92,19 @@ class ModelNetwork(Network):
     ) -> list[Expansion]:
         if not self.has_few_paths:
             return Network.responses(self, values, direction, blocks, order, derivatives)
-        # With few paths, second derivatives are so cheap that one program serves all needs.
+        # For a closed form, second derivatives are so cheap that one program serves all needs.
         if np.all(_closed_paths(self, order)):
             return Network.responses(self, values, direction, blocks, order, 2)
         # The inversion is most of the work of compiling, and is the same for every model.
         longest, found = np.float64(max(lags.max() for lags in blocks)), []
         about = direction, np.int64(order), longest
-        paths = [_tabulated(path, *about) for path in _expanded_paths(self, values, direction, longest)]
+        # Second derivatives would double the work of each step, and a fit needs them only at its end.
+        parts = 3 if derivatives > 1 else 2
+        paths = [_tabulated(own[:parts], *about) for own in _expanded_paths(self, values, direction, longest)]
         for lags in blocks:
-            total = [np.zeros((1, *rows, len(lags))) for rows in ((), direction.shape, direction.shape)]
+            total = [
+                np.zeros((1, *rows, len(lags))) for rows in ((), direction.shape, direction.shape)[:parts]
+            ]
             for path in paths:
                 total = _with_path(total, *path, lags, *about)
             found.append(total)
@@ -183,6 +187,8 @@ def _composed(function: Callable[..., Any], inner: Expansion, direction: Vector)
     def with_slopes(value: Any, slopes: Any) -> tuple[Any, Any]:
         return jax.vmap(lambda slope: jax.jvp(function, value, slope), out_axes=(None, 0))(slopes)
 
+    if len(inner) == 2:
+        return with_slopes(*inner)
     value, slopes, bends = inner
     moved = tuple(jnp.tensordot(direction, own, 1) for own in slopes)
     first, (_, second) = jax.jvp(with_slopes, (value, slopes), (moved, bends))
