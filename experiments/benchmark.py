@@ -15,6 +15,7 @@ from experiments import peers
 from experiments.equations_benchmark import equations
 from experiments.processes import python, statement
 from experiments.study import MEASURED, Study, main, timed
+from experiments.yardstick import yardstick_chest
 from tests.records import gamma_pulse, write_csv
 from tests.reference import oracle, scipy_chest
 
@@ -88,14 +89,10 @@ def chests(study: Study) -> None:
 
 def first_command(study: Study) -> None:
     """Plain `rtdjax fit FILE`, with no model, in turns with the yardstick's whole script."""
-    rng, time, chest = (
-        np.random.default_rng(study["seed"]),
-        np.arange(216) * 0.25,
-        random_chests(study, 1)[0][1],
-    )
+    rng, time = np.random.default_rng(study["seed"]), np.arange(216) * 0.25
     with tempfile.TemporaryDirectory() as name:
         folder, runs = Path(name), collections.defaultdict(list)
-        chest_file = write_csv(folder / "chest.csv", time=chest.time, inlet=chest.inlet, outlet=chest.outlet)
+        chest_file = yardstick_chest(folder)
         other = write_csv(folder / "other.csv", time=time, outlet=rng.normal(gamma_pulse(time), 0.05))
         # Each with the name of its cache.
         commands = {
@@ -121,11 +118,8 @@ def in_yardsticks(runs: dict[str, list[Any]]) -> list[dict[str, Any]]:
 
 
 def command(study: Study) -> None:
-    record = random_chests(study, 1)[0][1]
     with tempfile.TemporaryDirectory() as folder:
-        file = write_csv(
-            Path(folder) / "chest.csv", time=record.time, inlet=record.inlet, outlet=record.outlet
-        )
+        file = yardstick_chest(Path(folder))
         runs: dict[str, list[Any]] = {"yardstick": [], "rtdjax, cache empty": [], "rtdjax, cache filled": []}
         for repeat in range(study["repeats"]):
             runs["yardstick"].append(python(scipy_chest.__file__, file)[:2])

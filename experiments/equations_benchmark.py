@@ -15,8 +15,8 @@ import rtdjax
 from experiments import kinetics
 from experiments.processes import python
 from experiments.study import CERTIFIED, Study, timed
-from tests.records import write_csv
-from tests.reference import oracle, scipy_chest
+from experiments.yardstick import yardstick_chest
+from tests.reference import scipy_chest
 
 # A fit has succeeded if its sum of squares is within this share of the least.
 _CLOSE = 1e-3
@@ -109,10 +109,9 @@ print(first, sum("backend_compile" in event for event in compiled))
 def equations(study: Study) -> None:
     """The first fit is timed in a new process, with the imports that it sets off and no cache."""
     names = ["dimeriser", *(["pinene", "methanol", "Boehm"] if CERTIFIED.is_dir() else [])]
-    _, time, inlet, outlet = oracle.random_chest(np.random.default_rng(study["seed"]))
     runs, rows = collections.defaultdict(list), []
     with tempfile.TemporaryDirectory() as folder:
-        chest = write_csv(Path(folder) / "chest.csv", time=time, inlet=inlet, outlet=outlet)
+        chest = yardstick_chest(Path(folder))
         for name in names * study["repeats"]:
             runs["yardstick"].append(python(scipy_chest.__file__, chest).seconds)
             runs[name].append(
