@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from rtdjax.data.checks import is_single_pulse
+from rtdjax.data.checks import is_single_pulse, signal_warnings
 from rtdjax.data.drift import creep_of
 from rtdjax.data.signals import (
     count_crossings,
@@ -87,15 +87,23 @@ def _can_drift(problem: TracerProblem) -> bool:
     return is_new and _has_free_baseline(problem)
 
 
+def _may_be_tracer(problem: TracerProblem) -> bool:
+    """An outlet also stays up while the flow stops, or while the inlet does."""
+    record = problem.data
+    if record.flow is not None and creep_of(problem.time, problem.series[0].measured) is None:
+        return True
+    if problem.test.input != "measured":
+        return False
+    return "end inlet" in signal_warnings(record) or creep_of(*record.inlet_samples()) is not None
+
+
 def with_creeping_background(problem: TracerProblem) -> TracerProblem:
     """Before the search, or a slow path of the model would take the place of the background."""
     series = problem.series[0]
     if not (_can_drift(problem) and _is_pulse(problem)):
         return problem
-    if (creep := creep_of(series.time, series.measured)) is None:
+    if (creep := creep_of(series.time, series.measured)) is None or _may_be_tracer(problem):
         return problem
-    if problem.test.input == "measured" and creep_of(*problem.data.inlet_samples()) is not None:
-        return problem  # then it may have come through the vessel
     curve = {} if creep.is_straight else {"drift_curve": [creep.times.tolist(), creep.levels.tolist()]}
     problem = problem.with_background(drift_from=float(series.time[0]), **curve).withdrawing("end outlet")
     said = (

@@ -132,6 +132,16 @@ def test_a_tail_or_a_late_hump_is_no_creeping_background(slow):
     assert creep_of(record.time, record.outlet) is None
 
 
+def test_tracer_that_stands_in_a_stopped_flow_is_no_creeping_background():
+    passed = np.minimum(LONG, 330)
+    record = rtdjax.Record(
+        LONG, trials.tanks(50, 3, 200).pdf(passed) + noise(5, 1000, 1e-5), flow=1.0 * (LONG < 330)
+    )
+    result = rtdjax.fit("delay >> tanks", record, reference_flow=1.0)
+    assert creep_of(record.time, record.outlet) is not None and "drift" not in result.values
+    assert result.mean_residence_time.value == pytest.approx(250, rel=0.01)
+
+
 def test_the_baseline_is_held_where_a_wandering_lead_in_ends():
     lead_in = -0.02 * (LONG < 300)
     tail = 0.2 * np.exp(-(LONG - 450) / 200) * (LONG > 450)
