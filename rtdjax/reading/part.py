@@ -1,5 +1,6 @@
 """The part of a log that a record is made of: the window, the test, and time zero."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,8 @@ _MOST_LISTED = 6
 class Run(NamedTuple):
     """The readings that show where tests begin: the inlet's if there is one. They have no NaN.
 
-    `remarks` stand in the place of readings, and mostly say why those are missing.
+    `remarks` stand in the place of readings, and mostly say why those are missing. If the readings are the
+    inlet's, `outlet` has one for each row of the log, or NaN.
     """
 
     log: Log
@@ -27,6 +29,7 @@ class Run(NamedTuple):
     remarks: list[Note]
     time: np.ndarray
     readings: np.ndarray
+    outlet: np.ndarray | None = None
 
 
 class Asked(NamedTuple):
@@ -55,7 +58,29 @@ def numbered_tests(runs: list[Run], asked: Asked) -> list[tuple[int, Test]]:
     tests = [(n, test) for n, run in enumerate(within) for test in _tests_of(run, asked, len(runs) > 1)]
     if asked.test is None or len(tests) <= len(runs):
         return tests
-    return [(n, test._replace(last=min(test.last, test.over))) for n, test in tests]
+    return [
+        (n, test)
+        for n, run in enumerate(runs)
+        for test in _ended([own for m, own in tests if m == n], run, asked)
+    ]
+
+
+def _ended(tests: list[Test], run: Run, asked: Asked) -> list[Test]:
+    """Each for as long as it lasts at the outlet, where it may end long after it has at the inlet."""
+    if run.outlet is None:
+        return [test._replace(last=min(test.last, test.over)) for test in tests]
+    rows = rows_between(run.log.time, *_window(run, asked))
+    time, outlet, ended = run.log.time[rows], run.outlet[rows], []
+    responses = find_tests(time[~np.isnan(outlet)], outlet[~np.isnan(outlet)], asked.lasts)
+    for test, following in itertools.zip_longest(tests, tests[1:]):
+        latest = np.inf if following is None else max(test.last, following.first)
+        own = [one for one in responses if test.foot <= one.peak and one.foot < latest] or [
+            test._replace(over=latest)
+        ]
+        # The outlet's earlier readings belong to another test, if they can go without the inlet's rise.
+        first = max(test.first, own[0].first) if own[0].first < test.foot else test.first
+        ended.append(test._replace(first=first, last=min(latest, own[-1].last, own[-1].over)))
+    return ended
 
 
 def _window(run: Run, asked: Asked) -> tuple[float, float]:

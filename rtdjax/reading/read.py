@@ -191,7 +191,9 @@ def _run(log: Log, signals: _Signals, roles: Roles) -> Run:
         time, values = time[~absent], values[~absent]
     notes = [*log.notes(), *roles.curves["outlet"].contents.events(roles.logs["outlet"])]
     notes += marks_in(log, [curve.column for curve in roles.curves.values()])
-    return Run(log, sorted(dict.fromkeys(notes), key=lambda note: note.time), signals.remarks, time, values)
+    notes = sorted(dict.fromkeys(notes), key=lambda note: note.time)
+    outlet = signals.on_rows["outlet"] if "inlet" in roles.curves else None
+    return Run(log, notes, signals.remarks, time, values, outlet)
 
 
 def _record(run: Run, signals: _Signals, part: Part, roles: Roles, options: Mapping[str, Any]) -> Record:

@@ -63,6 +63,13 @@ def test_a_salt_slug_on_a_creeping_background(measured):
     assert ranking.best.parameters["gain"].low > 0.7 * area
 
 
+def test_a_slug_between_two_loggers_needs_no_window(measured):
+    files = [measured / f"stream-{place}stream.csv" for place in ("down", "up")]
+    record = rtdjax.read(files[0], outlet="Full Range", inlet_file=files[1], inlet="Full Range", test=2)
+    mean = rtdjax.fit("delay >> tanks", record).mean_residence_time
+    assert mean.value == pytest.approx(449 + 331, rel=0.03)
+
+
 def test_the_photoreactor_drifts(measured):
     columns = {"time": "Time", "inlet": "Adjusted Voltage Channel 1", "outlet": "Adjusted Voltage Channel 0"}
     raw = rtdjax.moments(rtdjax.read(measured / "photoreactor.csv", **columns))

@@ -224,6 +224,16 @@ def test_each_test_has_the_note_before_it():
     assert means == pytest.approx([60, 40], rel=0.02)
 
 
+def test_a_test_of_the_inlet_lasts_until_the_outlet_has_responded():
+    time = np.arange(3000.0)
+    inlet, outlet = (
+        sum(stats.gamma(shape, start, 2).pdf(time) for start in (100, 1600)) for shape in (5, 5 + 200)
+    )
+    frame = {"time": time, "inlet": inlet, "outlet": outlet}
+    means = [rtdjax.moments(rtdjax.read(frame, test=number)).mean for number in (1, 2)]
+    assert means == pytest.approx([400, 400], rel=0.01)
+
+
 def test_a_probe_in_the_air_is_no_baseline():
     record = read_frame({"start": 300}, time=SECONDS, c=slug(start=300) + 150 * (SECONDS > 100))
     assert rtdjax.moments(record).baseline == pytest.approx(150, abs=0.1) and not record.warnings
