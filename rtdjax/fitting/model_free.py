@@ -38,6 +38,8 @@ def model_free(best: Fit, headline: Estimate | None) -> ModelFree | None:
     # The moments hold at the record's own mean flow.
     own = best.data.flow is None or problem.test.reference_flow is None
     mean = found.mean * (1.0 if own else _at_mean_flow(problem))
+    if mean <= 0:
+        return ModelFree(mean, "That cannot be: on this record, errors of the baseline outweigh the tracer.")
     gap = mean - headline.value
     return ModelFree(mean, "" if abs(gap) <= _AGREEMENT * headline.value else _reason(best, problem, gap))
 

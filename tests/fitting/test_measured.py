@@ -66,8 +66,10 @@ def test_a_salt_slug_on_a_creeping_background(measured):
 def test_a_slug_between_two_loggers_needs_no_window(measured):
     files = [measured / f"stream-{place}stream.csv" for place in ("down", "up")]
     record = rtdjax.read(files[0], outlet="Full Range", inlet_file=files[1], inlet="Full Range", test=2)
-    mean = rtdjax.fit("delay >> tanks", record).mean_residence_time
-    assert mean.value == pytest.approx(449 + 331, rel=0.03)
+    found = rtdjax.compare(record, ["delay >> tanks"]).to_dict()
+    assert found["mean_residence_time"]["value"] == pytest.approx(449 + 331, rel=0.03)
+    # Both loggers drift for hours, which the moments cannot tell from tracer.
+    assert found["model_free"]["mean"] < 0 and "cannot be" in found["model_free"]["reason"]
 
 
 def test_the_photoreactor_drifts(measured):
