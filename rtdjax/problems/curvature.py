@@ -10,7 +10,7 @@ from jaxtyping import Array
 from rtdjax.numerics.arrays import pad
 from rtdjax.numerics.program import program, small_program
 from rtdjax.problems.objective import Objective, Projection, Weighted
-from rtdjax.simulation.stages import Features
+from rtdjax.simulation.stages import MOST_LAGS, Features
 
 
 class Curvature(NamedTuple):
@@ -63,7 +63,9 @@ def linearise(projection: Projection, features: Features, slopes: Features) -> L
         residuals, change = jax.linearize(
             lambda own: projection.scale * projection.misfit(own, linear), features
         )
-        rows = jnp.concatenate([jax.vmap(change)(slopes), solved, residuals[None]])
+        # On a long record, one parameter at a time bounds the memory of the convolutions.
+        changes = jax.lax.map(change, slopes) if residuals.size > MOST_LAGS else jax.vmap(change)(slopes)
+        rows = jnp.concatenate([changes, solved, residuals[None]])
         inside = (linear > projection.linear.low) & (linear < projection.linear.high)
         return Linearised(rows @ rows.T, inside, linear, rows)
 

@@ -189,15 +189,15 @@ def _series_noise(
     deviations = pooled if wanted is None else np.where(noise.deviation > 0, noise.deviation, pooled)
     noise = dataclasses.replace(noise, deviation=deviations)
 
-    def scatter(rows: np.ndarray, noise: Noise) -> np.ndarray:
+    def scatter(rows: slice, noise: Noise) -> np.ndarray:
         spread = estimator.covariance(rows, noise).times(basis[:, rows])
         return basis[:, rows].transpose(1, 0, 2) @ spread.transpose(1, 2, 0)
 
-    scatters, (owners, sides) = scatter(everyone, noise), estimator.sides()
+    scatters, (owners, sides) = scatter(slice(None), noise), estimator.sides()
     changes = np.zeros((len(owners), *scatters.shape[1:]))
     for place, owner in enumerate(owners):  # one at a time, which bounds the memory on a long record
         side = Noise(*(own[place, 0] for own in vars(sides).values()))
-        changes[place] = scatter(owner[None], side)[0] - scatters[owner]
+        changes[place] = scatter(slice(owner, owner + 1), side)[0] - scatters[owner]
     changes = changes.reshape(len(owners) // 2, 2, *scatters.shape[1:])
     return _SeriesNoise(
         [Noise(*own) for own in np.hstack(list(vars(noise).values())).tolist()],

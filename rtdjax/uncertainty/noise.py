@@ -88,7 +88,8 @@ class NoiseCovariance:
         scaled, white = self.sizes * rows, self.noise.white_share
         if self.is_correlated:
             scaled = white * scaled + (1 - white) * _banded(self._bands, scaled)[0]
-        return self.sizes * scaled
+        scaled *= self.sizes  # in place, since on a long record this is the peak of a fit's memory
+        return scaled
 
     def solve(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its inverse times each of some rows, and the logarithm of its determinant."""
