@@ -6,7 +6,7 @@ import sys
 
 
 def tune_process(runs_briefly: bool) -> None:
-    """Before NumPy and JAX are imported. A process `runs_briefly` each of the many programs it compiles."""
+    """Before BLAS and XLA start. A process `runs_briefly` each of the many programs it compiles."""
     # Collecting garbage during the imports and at the end would take a second.
     gc.set_threshold(300_000)
     # Unrolling loops is a third of XLA's work on a CPU, and gains nothing here.

@@ -1,7 +1,4 @@
 import os
 
-from rtdjax.__main__ import tune_process
-
-tune_process(runs_briefly=True)
-# Each worker has one core, on which XLA's further threads would only spin.
-os.environ.setdefault("PJRT_NPROC", "1")
+# Two workers on two cores: more threads only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -7,9 +7,14 @@ import pytest
 from hypothesis import Phase, settings
 
 import rtdjax
+from rtdjax.__main__ import tune_process
 from rtdjax.cli.main import main
 from tests.records import CASES
 
+# Not in the package's __init__, which the benchmark imports too.
+tune_process(runs_briefly=True)
+# Each worker has one core, on which XLA's further threads would only spin.
+os.environ.setdefault("PJRT_NPROC", "1")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.generate]
