@@ -170,16 +170,21 @@ def batch(study: Study) -> None:
             for one, start in zip(records, starts, strict=True)
         ]
 
-    theirs, slow = np.array(loop()), median_time(study, loop)
-    rows: list[dict[str, Any]] = [{"tool": "lmfit loop", "warm s": slow}]
+    theirs = np.array(loop())
     variants: dict[str, Any] = {
         "global search": {},
         "search off": {"search": "none"},
         "whole diagnosis": {"diagnose": True},
     }
-    for name, options in variants.items():
-        found, first = timed(rtdjax.fit_many, "tanks", records, **options)
-        warm = median_time(study, rtdjax.fit_many, "tanks", records, **options)
+    firsts = {name: timed(rtdjax.fit_many, "tanks", records, **own) for name, own in variants.items()}
+    # In turns, since a shared machine changes its speed from one minute to the next.
+    turns = [
+        [timed(loop)[1], *(timed(rtdjax.fit_many, "tanks", records, **own)[1] for own in variants.values())]
+        for _ in range(study["batch_repeats"])
+    ]
+    slow, *warms = np.median(turns, axis=0).tolist()
+    rows: list[dict[str, Any]] = [{"tool": "lmfit loop", "warm s": slow}]
+    for (name, (found, first)), warm in zip(firsts.items(), warms, strict=True):
         worse = int(np.sum(~(found.sum_of_squares <= theirs * (1 + 1e-9))))
         rows.append(
             {
