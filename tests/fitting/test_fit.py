@@ -4,6 +4,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import rtdjax
+from rtdjax.simulation.stages import MOST_LAGS
 from tests.records import (
     TEXTBOOK_OUTLET,
     TEXTBOOK_TIME,
@@ -130,6 +131,14 @@ def test_models_are_ranked_by_fit_and_size():
     ranking = rtdjax.compare(noisy_pulse(), ["tank >> tank", "tanks"])
     assert isinstance(ranking.best.model, rtdjax.Tanks)
     assert ranking.weights[0] > 0.99
+
+
+def test_a_record_too_long_to_take_all_slopes_at_once():
+    time = np.arange(MOST_LAGS + 1000.0)
+    outlet = 5 * np.exp(-time / 2e4) + noise(0, len(time), 0.05)
+    result = rtdjax.fit("tank", rtdjax.Record(time, outlet, input="pulse"), noise="white", corrections="none")
+    best, covariance = curve_fit(lambda t, tau, a, b: b + a * np.exp(-t / tau), time, outlet, (2e4, 5, 0))
+    assert result.parameters["tau"][:2] == pytest.approx((best[0], np.sqrt(covariance[0, 0])), rel=1e-3)
 
 
 def test_all_six_parameters_of_a_recirculating_chest():
