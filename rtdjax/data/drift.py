@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtdjax.data.signals import end_levels, error_of_mean, median, running_median
+from rtdjax.data.signals import SURE, end_levels, error_of_mean, median, running_median
 
 # A pulse lasts while it is above this share of its peak, which a creeping background does not reach.
 _FOOT = 0.1
@@ -12,8 +12,6 @@ _FOOT = 0.1
 _FURTHER_FALLS = 2
 # The background is known by its median over parts of about this share of the record, and of so many readings.
 _PART, _FEWEST_READINGS = 1 / 12, 10
-# In standard errors: a difference that is no chance.
-_SURE = 3.5
 # A background that moves by less than this share of the pulse's area is no matter for a model.
 _SLIGHT_AREA = 0.05
 # A tail falls back. A background ends at this share of its highest at least, or at the second if it
@@ -49,7 +47,7 @@ def creep_of(time: np.ndarray, values: np.ndarray) -> Creep | None:
     # What wanders about the straight line counts as noise only within each part.
     level = values - np.polyval(slope, time)
     noise = np.concatenate([level[rows] - level[rows].mean() for rows in parts])
-    chance = _SURE * np.sqrt(2) * error_of_mean(noise, min(map(len, parts)))
+    chance = SURE * np.sqrt(2) * error_of_mean(noise, min(map(len, parts)))
     began_early = raised[len(early) - 1] > max(chance, _EARLY_SHARE * raised.max())
     is_busy = (time >= begins) & (time <= ends)
     slight = _SLIGHT_AREA * abs(np.trapezoid(pulse * is_busy, time)) / np.ptp(time)

@@ -6,6 +6,8 @@ import numpy as np
 
 HOLDS = ("zero", "linear")
 INPUTS = ("pulse", "step", "washout")
+# In standard errors: a difference that is no chance.
+SURE = 3.5
 
 
 def median(values: np.ndarray) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from rtdjax.data.checks import is_single_pulse, signal_warnings
 from rtdjax.data.drift import creep_of
 from rtdjax.data.signals import (
+    SURE,
     count_crossings,
     error_of_mean,
     inflation_of,
@@ -24,8 +25,6 @@ from rtdjax.search.polish import Optimum, Polisher
 
 # A stretch with fewer readings has no slope or noise of its own to speak of.
 _STRETCH = 10
-# In standard errors: a difference that is no chance.
-_SURE = 3.5
 # A drift of less than this share of the signal is left alone if it is the smaller part of a misfit:
 # of residuals of which more than so many are worth one independent reading.
 _SLIGHT_DRIFT, _MISFIT_INFLATION = 0.02, 8
@@ -71,7 +70,7 @@ def without_inlet_drift(problem: TracerProblem) -> TracerProblem:
     slope, own = (np.polyfit(time[rows] - time[0], inlet[rows], 1)[0] for rows in (quiet, late))
     change = abs(slope) * np.ptp(time)
     # A tail would fall back instead of going on in the same direction.
-    if change < max(_SLIGHT_DRIFT * peak.max(), _SURE * late_noise(inlet)) or not 0.5 < own / slope < 2:
+    if change < max(_SLIGHT_DRIFT * peak.max(), SURE * late_noise(inlet)) or not 0.5 < own / slope < 2:
         return problem
     said = (
         f"The inlet does not return to its baseline, but moves by {slope * np.ptp(time):+.3g} over the "
@@ -175,7 +174,7 @@ def _ends_follow(problem: TracerProblem, local: Curvature, left: np.ndarray, dri
             centred = time - time.mean()
             slope = centred @ misses / (centred @ centred)
             error = error_of_mean(misses - misses.mean() - slope * centred, len(time)) / centred.std()
-            if abs(slope) > max(0.5 * abs(drift), _SURE * error):
+            if abs(slope) > max(0.5 * abs(drift), SURE * error):
                 return False
     return True
 
@@ -199,7 +198,7 @@ def swallowed_tail(problem: TracerProblem, local: Curvature) -> tuple[float, flo
     error = error_of_mean(without_trend(late, 2), count) if len(late) >= _STRETCH else noise_level(misses)
     error = max(error, float(np.std(quiet) / np.sqrt(count)), _PASSED_NOISE * inlet_noise(problem, local))
     rise = (fitted[0] - level) * np.sign(peak)
-    if not max(_SURE * error, _SLIGHT_RISE * abs(peak)) < rise < _IMPLAUSIBLE_RISE * abs(peak):
+    if not max(SURE * error, _SLIGHT_RISE * abs(peak)) < rise < _IMPLAUSIBLE_RISE * abs(peak):
         return None
     # One or two low readings may be a logger's first glitch, unless a tail is there to be seen.
     ending = series.measured[-max(len(misses) // 3, 2) :]

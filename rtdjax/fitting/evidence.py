@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rtdjax.data.signals import inflation_of, lag_one_of, opening_noise, slow_pattern
+from rtdjax.data.signals import SURE, inflation_of, lag_one_of, opening_noise, slow_pattern
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.problem import Problem
 from rtdjax.problems.tracer_problem import TracerProblem
@@ -14,8 +14,6 @@ from rtdjax.search.rounds import ENOUGH_READINGS, WHITE
 _SLOW = 1.0
 # In variances of independent readings: what added terms must gain, and that again for each of them.
 _GAIN, _GAIN_EACH = 10, 2
-# In standard deviations: a difference that is no chance.
-_SURE = 3.5
 # Residuals with less than this share of the spread are rounding.
 _ROUNDING = 1e-12
 
@@ -64,5 +62,5 @@ def pays(before: np.ndarray, after: np.ndarray, added: int, slow_noise: float = 
     lost = len(before) - len(after)
     gain = before @ before - after @ after - lost * variance
     # The noise of the lost rows scatters too, as a chi-squared does.
-    chance = chance_gain(added) + _SURE * np.sqrt(2 * lost)
+    chance = chance_gain(added) + SURE * np.sqrt(2 * lost)
     return bool(gain > chance * (inflation_of(after) * variance + slow_noise**2))
