@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 
 from rtdjax.data.checks import is_single_pulse, signal_warnings
-from rtdjax.data.drift import creep_of
 from rtdjax.data.signals import (
     SURE,
     count_crossings,
@@ -18,6 +17,7 @@ from rtdjax.data.signals import (
     quiet_opening,
     without_trend,
 )
+from rtdjax.data.surroundings import creep_of
 from rtdjax.fitting.evidence import beyond_parameters, inlet_noise, pays
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.tracer_problem import TracerProblem

@@ -5,27 +5,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtdjax.data.checks import is_single_pulse
 from rtdjax.data.record import Record
+from rtdjax.data.signals import median
+from rtdjax.data.surroundings import creep_of, peak_and_hump
 from rtdjax.models.base import Model
 from rtdjax.models.elements import Bypass, Delay, Tank, Tanks
 from rtdjax.models.expression import as_model
 from rtdjax.models.networks import Parallel
 from rtdjax.problems.constraints import Bounds
 from rtdjax.problems.first_guesses import outline_of
-from rtdjax.problems.injection import settle_test
+from rtdjax.problems.injection import TracerTest, settle_test
 
 # A path of a flexible model may last as long as the record, or this many residence times. A slower one would
 # only trade against the baseline.
 _SLOWEST_PATH = 3
+# As a hint, a peak begins so many of its standard deviations before its mean.
+_WIDTHS_TO_PEAK = 2.5
 
 
 class Contender(NamedTuple):
-    """A model, with constraints of its own and whether a brief search will do for it."""
+    """A model, with constraints of its own and whether a brief search will do for it.
+
+    One that `has_late_path` takes for tracer what the others may take for a creeping background.
+    """
 
     model: Any
     bounds: Bounds = MappingProxyType({})
     order: tuple[tuple[str, str], ...] = ()
     briefly: bool = False
+    has_late_path: bool = False
 
     @property
     def is_flexible(self) -> bool:
@@ -60,10 +69,30 @@ def flexible_models(record: Record, reference_flow: float | None) -> list[Conten
     found = [
         Contender(Tanks() >> Parallel(Bypass(), Tank()), {"tank.tau": slowest, "n": (1.0, None)}, (), True)
     ]
+    order, late = (("tanks1.tau", "tanks2.tau"),), _with_late_path(record, test)
     found += [
-        Contender(one, paths, (("tanks1.tau", "tanks2.tau"),), True) for one in (split, Delay() >> split)
+        Contender(split, paths, order, True),
+        Contender(late or Delay() >> split, paths, order, True, late is not None),
     ]
     return [one for one in found if _has_room(record, one.model)]
+
+
+def _with_late_path(record: Record, test: TracerTest) -> Model | None:
+    """Hints for a second path long after a pulse. A search seldom comes by so low and distant a hump."""
+    time, outlet = record.outlet_samples()
+    injected = np.zeros(1)
+    if test.input == "measured" and is_single_pulse((inlet := record.inlet_samples())[1]):
+        injected = inlet[0][[np.argmax(np.abs(inlet[1] - median(inlet[1])))]]
+    elif test.input != "pulse":
+        return None
+    time = test.on_clock(record, time) - test.on_clock(record, injected)
+    creep = creep_of(time, outlet)
+    if (creep and creep.began_early) or (peaks := peak_and_hump(time, outlet)) is None:
+        return None
+    delay = np.maximum(peaks[0].time - _WIDTHS_TO_PEAK * peaks[0].width, 0.0)
+    taus = [np.maximum(peak.time - delay, peak.width) for peak in peaks]
+    paths = (Tanks(tau, (tau / peak.width) ** 2) for tau, peak in zip(taus, peaks, strict=True))
+    return Delay(delay) >> Parallel(*paths, fraction=peaks[0].area / sum(peak.area for peak in peaks))
 
 
 def _has_room(record: Record, model: Model) -> bool:

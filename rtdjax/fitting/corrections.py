@@ -26,11 +26,12 @@ from rtdjax.search.polish import Optimum, Polisher
 CORRECTIONS = ("auto", "none")
 
 
-def before_search(problem: Problem, detect: bool) -> Problem:
+def before_search(problem: Problem, detect: bool, may_creep: bool = True) -> Problem:
     """What needs no model."""
     if not (detect and isinstance(problem, TracerProblem)):
         return problem
-    return with_creeping_background(without_inlet_drift(problem) if _has_past(problem) else problem)
+    problem = without_inlet_drift(problem) if _has_past(problem) else problem
+    return with_creeping_background(problem) if may_creep else problem
 
 
 def corrected(

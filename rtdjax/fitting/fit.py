@@ -121,7 +121,7 @@ def fit(
         progress: Called with the share of the work done and a few words.
     """
     arguments = dict(locals())
-    return checked(_fit_as_given(model, record, arguments), arguments)
+    return checked(_fit_as_given(Contender(model), record, arguments), arguments)
 
 
 DEFAULTS: dict[str, Any] = dict(fit.__kwdefaults__ or {})
@@ -161,7 +161,7 @@ def fit_contender(contender: Contender, record: Any, arguments: Mapping[str, Any
     if not (fix.keys() | bounds.keys()) - _LINEAR and not order:
         bounds, order = {**contender.bounds, **bounds}, list(contender.order)
     own = {**arguments, "fix": fix, "bounds": bounds, "order": order, "priors": priors, "progress": None}
-    result = _fit_as_given(contender.model, record, own, contender.briefly)
+    result = _fit_as_given(contender, record, own)
     if not contender.is_flexible:
         return result
     # Such a model is there to follow the curve, and is expected to have parameters to spare.
@@ -175,7 +175,8 @@ def fit_contender(contender: Contender, record: Any, arguments: Mapping[str, Any
     return dataclasses.replace(result, warnings=warnings, steps=(*result.steps, *spare))
 
 
-def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly: bool = False) -> Fit:
+def _fit_as_given(contender: Contender, record: Any, arguments: Mapping[str, Any]) -> Fit:
+    model = contender.model
     arguments = tied_by_length(model, record, arguments)
     options, progress = recorded_options(arguments), arguments["progress"]
     settings, engine = _settings(arguments), as_engine(arguments["engine"])
@@ -192,7 +193,8 @@ def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly
         problem, options["fix"] = make_problem(model, record, fix, engine=engine, **given)
         problem = ready_to_search(naming_held_arrays(problem, model), options, priors)
         problem = by_relative_errors(problem) if options["scale"] == "log" else problem
-        return with_fitting_solver(before_search(problem, detect), settings.seed)
+        problem = before_search(problem, detect, may_creep=not contender.has_late_path)
+        return with_fitting_solver(problem, settings.seed)
 
     def search_briefly(polisher: Polisher) -> Optimum | None:
         return global_search(polisher, settings, None, True)
@@ -202,7 +204,7 @@ def _fit_as_given(model: Any, record: Any, arguments: Mapping[str, Any], briefly
         first = dataclasses.replace(settings, refine=METHODS[0])
         polisher, optimum = trained(*_searched(pose(model), first, progress, True), model, settings, pose)
     else:
-        polisher, optimum = _searched(pose(model), settings, progress, briefly)
+        polisher, optimum = _searched(pose(model), settings, progress, contender.briefly)
     if options["scale"] == "log":
         polisher, optimum = on_log_scale(polisher, optimum)
     else:

@@ -19,7 +19,7 @@ _SLIGHT, _GROSS = 0.02, 0.1
 
 
 def with_flexible_check(result: Fit, fit_other: Callable[[Contender], Fit]) -> Fit:
-    """Only where the residuals look like misfit, since the second fit takes longer than the first."""
+    """Only where the record shows misfit or a hump, since the second fit takes longer than the first."""
     problem, mean = problem_of(result), result.mean_residence_time
     if (
         not isinstance(problem, TracerProblem)
@@ -29,12 +29,16 @@ def with_flexible_check(result: Fit, fit_other: Callable[[Contender], Fit]) -> F
         or mean.value == np.inf
     ):
         return result
-    if problem.test.level != "clock" or not looks_like_misfit(
-        problem, solution_of(result, "Checks").assessment
-    ):
+    assessment = solution_of(result, "Checks").assessment
+    is_misfit = looks_like_misfit(problem, assessment)
+    # A low, late hump passes for correlated noise or for a drift.
+    may_hide_hump = "drift" in problem.background.names or assessment.errors.inflation > 1
+    if problem.test.level != "clock" or not (is_misfit or may_hide_hump):
         return result
     others = flexible_models(problem.data, problem.test.reference_flow)
     if not others or len(others[-1].model.parameters) <= len(problem.model_names):
+        return result
+    if not (is_misfit or others[-1].has_late_path):
         return result
     try:
         flexible = fit_other(others[-1])
@@ -44,7 +48,7 @@ def with_flexible_check(result: Fit, fit_other: Callable[[Contender], Fit]) -> F
     if other is None or np.subtract(*scores_of([result, flexible])) < TEN_TO_ONE:
         return result
     # A slow path can also follow the waves that the inlet's noise makes.
-    waves = inlet_noise(problem, solution_of(result, "Checks").assessment.optimum.curvature)
+    waves = inlet_noise(problem, assessment.optimum.curvature)
     added = len(flexible.free_parameters) - len(result.free_parameters)
     if (result.rmse**2 - flexible.rmse**2) * result.n_samples < chance_gain(added) * waves**2:
         return result

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rtdjax.fitting.result import Fit, problem_of, solution_of
+from rtdjax.problems.tracer_problem import TracerProblem
 
 # Smooth misfit is worth few independent readings, but it is no noise. With fewer than this, a model with
 # half as much misfit again could win by being small.
@@ -13,6 +14,8 @@ _FEWEST_INDEPENDENT = 60
 # Those odds, as a difference of scores. They stand against a branch that cannot be told from none, which
 # can fit any bump of the noise. Discovery has its own penalty for that.
 TEN_TO_ONE = 4.6
+# The shape of a curved drift is read from the record too. It counts as much as the place and width of a path.
+_CURVE_PARAMETERS = 2
 
 
 def criterion(misfit_share: Any, parameters: Any, independent: float, extra: float = 0.0) -> Any:
@@ -33,8 +36,14 @@ def scores_of(fits: Sequence[Fit], extra: float = 0.0, independent: float | None
     independent = independent or max(closest.effective_samples, min(rows, _FEWEST_INDEPENDENT))
     shares = np.array([_mean_square(one, rows) * rows / spread for one in fits])
     spare = np.array([bool(solution_of(one, "Rankings").assessment.findings.idle) for one in fits])
-    sizes = np.array([len(one.free_parameters) for one in fits])
+    sizes = np.array([_size(one) for one in fits])
     return criterion(shares, sizes, independent, extra) + TEN_TO_ONE * spare * (not extra)
+
+
+def _size(result: Fit) -> int:
+    problem = problem_of(result)
+    is_curved = isinstance(problem, TracerProblem) and bool(problem.background.drift_curve)
+    return len(result.free_parameters) + _CURVE_PARAMETERS * is_curved
 
 
 def _mean_square(result: Fit, rows: int) -> float:

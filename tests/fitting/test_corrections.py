@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import rtdjax
-from rtdjax.data.drift import creep_of
+from rtdjax.data.surroundings import creep_of, peak_and_hump
 from tests.records import TIME, gamma_pulse, noise, noisy_pulse, values
 from tests.reference import oracle, trials
 
@@ -124,6 +124,33 @@ def test_a_background_that_shifts_with_the_pulse_is_warned_of():
     result = rtdjax.fit("delay >> tanks", slug_on(0.04 * np.cumsum(SLUG)), priors={"n": (2, 5)})
     assert result.mean_residence_time.value == pytest.approx(SLUG_MEAN, abs=5)
     assert said(result.warnings, "shift of the background")
+
+
+def with_late_path(seed):
+    """A fifth of the flow makes a hump of under 2 % of the peak, which is not over by the end."""
+    paths = [(0.8, trials.tanks(15, 4, 100)), (0.2, trials.tanks(400, 16, 100))]
+    return record_of(trials.pulse(np.random.default_rng(seed), paths))
+
+
+def test_a_low_late_path_is_found():
+    ranking = rtdjax.compare(with_late_path(5))
+    assert ranking.mean_residence_time.value == pytest.approx(192, rel=0.1)
+    assert said(rtdjax.fit("delay >> tanks", with_late_path(5)).warnings, "a flexible model")
+
+
+def test_a_hump_that_may_be_background_widens_the_interval_and_the_advice_finds_it():
+    ranking = rtdjax.compare(with_late_path(12))
+    assert ranking.mean_residence_time.low < 116 and ranking.mean_residence_time.high > 192
+    assert said(ranking.best.warnings, "--corrections none")
+    advised = rtdjax.compare(with_late_path(12), corrections="none")
+    assert advised.mean_residence_time.value == pytest.approx(192, rel=0.1)
+
+
+def test_noise_is_seldom_taken_for_a_hump():
+    pulses = (
+        trials.pulse(np.random.default_rng(seed), [(1, trials.tanks(15, 4, 100))]) for seed in range(100)
+    )
+    assert sum(peak_and_hump(one.time, one.outlet) is not None for one in pulses) <= 4
 
 
 @pytest.mark.parametrize("slow", [trials.tanks(200, 1, 450), trials.tanks(300, 16, 450)])
