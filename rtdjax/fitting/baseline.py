@@ -11,6 +11,7 @@ from rtdjax.data.signals import (
     count_crossings,
     error_of_mean,
     inflation_of,
+    lag_one_of,
     late_noise,
     median,
     noise_level,
@@ -195,7 +196,7 @@ def swallowed_tail(problem: TracerProblem, local: Curvature) -> tuple[float, flo
     quiet = quiet[-max(int(_LATEST * count), 3 * _STRETCH) :]
     level, misses, count = median(quiet), series.values - fitted, len(quiet)
     late = misses[-len(misses) // 3 :]
-    error = error_of_mean(without_trend(late, 2), count) if len(late) >= _STRETCH else noise_level(misses)
+    error = _error_of_level(without_trend(late, 2), count) if len(late) >= _STRETCH else noise_level(misses)
     error = max(error, float(np.std(quiet) / np.sqrt(count)), _PASSED_NOISE * inlet_noise(problem, local))
     rise = (fitted[0] - level) * np.sign(peak)
     if not max(SURE * error, _SLIGHT_RISE * abs(peak)) < rise < _IMPLAUSIBLE_RISE * abs(peak):
@@ -205,6 +206,13 @@ def swallowed_tail(problem: TracerProblem, local: Curvature) -> tuple[float, flo
     if count < 3 and (ending[0] - ending[-1]) * np.sign(peak) < rise / 2:
         return None
     return level, error, float(fitted[0])
+
+
+def _error_of_level(noise: np.ndarray, count: int) -> float:
+    """Of so many readings in a row. A short stretch shows slow noise better from one reading to the next."""
+    lag_one = np.clip(lag_one_of(noise), 0, 1)
+    share = min((1 + lag_one) / (count * (1 - lag_one) + 1e-300), 1)
+    return max(error_of_mean(noise, count), float(np.std(noise) * np.sqrt(share)))
 
 
 def with_quiet_baseline(polisher: Polisher, optimum: Optimum) -> tuple[Polisher, Optimum]:

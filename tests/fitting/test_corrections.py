@@ -177,6 +177,11 @@ def test_the_baseline_is_held_where_a_wandering_lead_in_ends():
     assert held.predict()[400] == pytest.approx(2, abs=0.005 * SLUG.max())
 
 
+def test_slow_noise_in_the_lead_in_does_not_hold_the_baseline():
+    trial = trials.pulse(np.random.default_rng(16), [(1, trials.tanks(15, 4, 100))], lag_one=0.9)
+    assert not said(rtdjax.fit("delay >> tanks", record_of(trial)).steps, "Held the baseline")
+
+
 def test_a_drifting_inlet():
     inlet = trials.tanks(20, 30, 40).pdf(trials.TIME)
     outlet = trials.through(trials.tanks(80, 3), inlet) + noise(0, 600, 1e-4) + 1e-5 * trials.TIME
