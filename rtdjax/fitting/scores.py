@@ -16,6 +16,9 @@ _FEWEST_INDEPENDENT = 60
 TEN_TO_ONE = 4.6
 # The shape of a curved drift is read from the record too. It counts as much as the place and width of a path.
 _CURVE_PARAMETERS = 2
+# A fit with an unsteady start leaves readings out. If the rest hold less than this share of the variance, it
+# has dropped the signal, and its misfit is judged against what it kept.
+_LEAST_KEPT = 0.5
 
 
 def criterion(misfit_share: Any, parameters: Any, independent: float, extra: float = 0.0) -> Any:
@@ -31,13 +34,18 @@ def criterion(misfit_share: Any, parameters: Any, independent: float, extra: flo
 
 def scores_of(fits: Sequence[Fit], extra: float = 0.0, independent: float | None = None) -> np.ndarray:
     """Lower is better. The noise is judged from the closest fit, whose residuals hold the least misfit."""
-    closest = min(fits, key=lambda one: one.sum_of_squares / one.n_samples)
-    rows, spread = closest.n_samples, problem_of(closest).spread
+    closest = min(fits, key=lambda one: one.sum_of_squares / problem_of(one).spread)
+    rows, variances = closest.n_samples, np.array([_variance(one) for one in fits])
     independent = independent or max(closest.effective_samples, min(rows, _FEWEST_INDEPENDENT))
-    shares = np.array([_mean_square(one, rows) * rows / spread for one in fits])
+    shares = np.array([_mean_square(one, rows) for one in fits])
+    shares /= np.minimum(_variance(closest), variances / _LEAST_KEPT)
     spare = np.array([bool(solution_of(one, "Rankings").assessment.findings.idle) for one in fits])
     sizes = np.array([_size(one) for one in fits])
     return criterion(shares, sizes, independent, extra) + TEN_TO_ONE * spare * (not extra)
+
+
+def _variance(result: Fit) -> float:
+    return problem_of(result).spread / result.n_samples
 
 
 def _size(result: Fit) -> int:

@@ -182,6 +182,17 @@ def test_slow_noise_in_the_lead_in_does_not_hold_the_baseline():
     assert not said(rtdjax.fit("delay >> tanks", record_of(trial)).steps, "Held the baseline")
 
 
+def test_no_model_wins_by_leaving_out_the_peak():
+    inlet = trials.tanks(10, 4, 40).pdf(trials.TIME)
+    inlet /= inlet.max()
+    paths = (0.8, trials.tanks(15, 4, 30)), (0.2, trials.tanks(300, 25, 30))
+    outlet = sum(share * trials.through(path, inlet) for share, path in paths)
+    outlet += trials.noise(np.random.default_rng(5), 0.01 * outlet.max(), 0.6)
+    ranking = rtdjax.compare(rtdjax.Record(trials.TIME, outlet, inlet))
+    assert ranking.best.n_samples > 550
+    assert ranking.mean_residence_time.value == pytest.approx(102, rel=0.1)
+
+
 def test_a_drifting_inlet():
     inlet = trials.tanks(20, 30, 40).pdf(trials.TIME)
     outlet = trials.through(trials.tanks(80, 3), inlet) + noise(0, 600, 1e-4) + 1e-5 * trials.TIME
