@@ -32,7 +32,7 @@ def with_flexible_check(result: Fit, fit_other: Callable[[Contender], Fit]) -> F
     assessment = solution_of(result, "Checks").assessment
     is_misfit = looks_like_misfit(problem, assessment)
     # A low, late hump passes for correlated noise or for a drift.
-    may_hide_hump = "drift" in problem.background.names or assessment.errors.inflation > 1
+    may_hide_hump = "drift" in problem.background.names or assessment.errors.noise[0].is_correlated
     if problem.test.level != "clock" or not (is_misfit or may_hide_hump):
         return result
     others = flexible_models(problem.data, problem.test.reference_flow)
