@@ -255,14 +255,18 @@ def tracer_problem(
         raise InputError(MASS_NEEDS_PULSE)
     if (mass is not None or record.volume is not None) and (doubt := test.conversion(record.time_unit).doubt):
         record = record.noting(warnings=[doubt])
-    sampled = _sampled(model, record, test)
+    inlet, (time, values) = inlet_of(record, test), record.outlet_samples()
+    check_informative(record, test, test.on_clock(record, time), values, inlet)
+    size = padded_size(len(values))
+    rows = pad(time, size, repeat=True), _row_intervals(record, size)
+    sampled = _sampled(record, test, inlet, _outlet(model, record, test, *rows, Background(), MOST_PAIRS))
     outline = outline_of(record, test)
     return TracerProblem(
         model=model,
         network=network_of(model),
         outline=outline,
         unknowns=(
-            *tracer_unknowns(as_tested(model, test), sampled["inlet"], sampled["time"], outline.typical),
+            *tracer_unknowns(as_tested(model, test), inlet, sampled["time"], outline.typical),
             _linear("gain"),
             _linear("baseline"),
         ),
@@ -272,26 +276,29 @@ def tracer_problem(
 
 
 def on_like_record(problem: TracerProblem, record: Record) -> TracerProblem:
-    """With the same ranges and guesses, which take longer to work out than a fit in a batch does."""
+    """For another plain pulse of the same padded length.
+
+    The ranges, guesses and plan are kept, which take longer to work out than a fit in a batch does.
+    """
     test, record = settle_test(record)
-    return dataclasses.replace(problem, **_sampled(problem.model, record, test))
+    predictor: Any = problem.misfit.predictor
+    own = predictor.plan.time
+    time = pad(record.outlet_samples()[0], len(own), repeat=True)
+    predictor = jax.tree.map(lambda leaf: time if leaf is own else leaf, predictor)
+    return dataclasses.replace(problem, **_sampled(record, test, problem.inlet, predictor))
 
 
-def _sampled(model: Model, record: Record, test: TracerTest) -> dict[str, Any]:
+def _sampled(record: Record, test: TracerTest, inlet: Inlet, predictor: TracerOutlet) -> dict[str, Any]:
     """The fields of a problem that hold its record."""
-    inlet, (clock_time, values) = inlet_of(record, test), record.outlet_samples()
+    clock_time, values = record.outlet_samples()
     time, size = test.on_clock(record, clock_time), padded_size(len(values))
-    check_informative(record, test, time, values, inlet)
     roots = np.ones(len(time)) if record.weights is None else np.sqrt(record.weights[record.observed])
-    rows = pad(clock_time, size, repeat=True), _row_intervals(record, size)
     return provenance(record) | {
         "data": record,
         "test": test,
         "inlet": inlet,
         "time": time,
-        "misfit": Weighted(
-            _outlet(model, record, test, *rows, Background(), MOST_PAIRS), pad(values, size), pad(roots, size)
-        ),
+        "misfit": Weighted(predictor, pad(values, size), pad(roots, size)),
         "series": (Series(record.outlet_name, clock_time, values, roots, np.arange(len(time)), values),),
         "jumps": SPIKE in inlet.sizes and record.interval is None,
     }
