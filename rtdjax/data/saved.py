@@ -22,7 +22,7 @@ def strict(value: Any) -> Any:
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     if isinstance(value, dict):
-        return {str(key): strict(item) for key, item in value.items()}
+        return {str(key): item if type(item) in _PLAIN else strict(item) for key, item in value.items()}
     if kind is np.ndarray and value.dtype == float and np.isfinite(value).all():
         return value.tolist()
     if hasattr(value, "_asdict"):

@@ -118,7 +118,7 @@ def turning_points(values: np.ndarray, least: float) -> list[int]:
 
 def end_count(values: np.ndarray) -> int:
     """How many samples make up an end of a record."""
-    return int(np.clip(len(values) // 30, 1, 200))
+    return min(max(len(values) // 30, 1), 200)
 
 
 def end_levels(values: np.ndarray) -> tuple[float, float]:

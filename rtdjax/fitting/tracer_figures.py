@@ -76,7 +76,8 @@ def _still_inside(problem: TracerProblem, result: Fit, mean: float) -> float:
 
 def _too_coarse(problem: TracerProblem, result: Fit) -> list[str]:
     time, values, said = problem.time, result.values, []
-    gaps = np.sort(np.diff(np.unique(time)))
+    gaps = np.diff(time)
+    gaps = np.sort(gaps[gaps > 0])
     gap = float(gaps[len(gaps) // 4])
     lags = [s.name for s in scalar_slots(problem.model) if s.declaration.domain == "time"]
     quick = [name for name in lags if values[name] < 0.7 * gap and not result.parameters[name].fixed]

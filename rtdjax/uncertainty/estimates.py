@@ -1,6 +1,7 @@
 """Values with their errors, and the covariance that gives the error of any function of them."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -71,12 +72,17 @@ class Covariance:
 
     def stderr(self, gradient: np.ndarray) -> np.ndarray:
         """Of functions with these gradients along the last axis."""
+        seen = np.sqrt(np.maximum(_quadratic(gradient, self.matrix), 0))
+        if not self.unseen.size:
+            return seen
         scaled = gradient * self.scales
         lost = np.linalg.norm(scaled @ self.unseen.T, axis=-1) > 1e-4 * np.linalg.norm(scaled, axis=-1)
-        return np.where(lost, np.inf, np.sqrt(np.maximum(_quadratic(gradient, self.matrix), 0)))
+        return np.where(lost, np.inf, seen)
 
     def coverage_factor(self, gradient: np.ndarray) -> np.ndarray:
         """Student's t for 95 %, with Satterthwaite's degrees of freedom."""
+        if not self.sides.size:
+            return np.full(gradient.shape[:-1], _white_95(self.freedom))
         wobble = np.full(gradient.shape[:-1], 2 / self.freedom)
         variance = np.maximum(_quadratic(gradient, self.matrix), 1e-300)
         for pair in self.sides:  # only that the noise may be larger widens an interval
@@ -93,6 +99,8 @@ class Covariance:
 
     def full(self) -> np.ndarray:
         """The matrix, with an infinite variance and no covariances for what is undetermined."""
+        if not self.unseen.size and not np.isinf(self.matrix).any():
+            return self.matrix.copy()
         lost = np.isinf(self.stderr(np.eye(len(self.names))))
         return np.where(lost[:, None] | lost, np.where(np.eye(len(lost)), np.inf, np.nan), self.matrix)
 
@@ -105,5 +113,10 @@ def student_95(freedom: np.ndarray | float) -> np.ndarray:
     return stdtrit(freedom, 0.975)
 
 
+@functools.lru_cache(maxsize=256)
+def _white_95(freedom: float) -> float:
+    return float(student_95(freedom))
+
+
 def _quadratic(gradient: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return np.sum(gradient @ matrix * gradient, axis=-1)
+    return (gradient @ matrix * gradient).sum(axis=-1)
