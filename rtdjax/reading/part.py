@@ -74,9 +74,10 @@ def _ended(tests: list[Test], run: Run, asked: Asked) -> list[Test]:
     responses = find_tests(time[~np.isnan(outlet)], outlet[~np.isnan(outlet)], asked.lasts)
     for test, following in itertools.zip_longest(tests, tests[1:]):
         latest = np.inf if following is None else max(test.last, following.first)
-        own = [one for one in responses if test.foot <= one.peak and one.foot < latest] or [
-            test._replace(over=latest)
-        ]
+        own = [one for one in responses if test.foot <= one.peak and one.foot < latest]
+        if not own:
+            ended.append(test._replace(last=min(latest, test.last)))
+            continue
         # The outlet's earlier readings belong to another test, if they can go without the inlet's rise.
         first = max(test.first, own[0].first) if own[0].first < test.foot else test.first
         ended.append(test._replace(first=first, last=min(latest, own[-1].last, own[-1].over)))
