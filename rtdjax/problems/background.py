@@ -39,6 +39,11 @@ class Background:
         """Of the linear parameters that it adds to gain and baseline."""
         return PASTS * bool(self.past_shapes) + ("drift",) * (self.drift_from is not None)
 
+    @property
+    def linear(self) -> tuple[str, ...]:
+        """In the order in which `combined` takes them."""
+        return ("gain", "baseline", *self.names)
+
     def cleaned(self, time: np.ndarray, inlet: np.ndarray) -> np.ndarray:
         inlet = inlet - self.inlet_drift * (time - time[0]) if self.inlet_drift else inlet
         return inlet if self.inlet_level is None else np.append(self.inlet_level, inlet[1:])
@@ -103,9 +108,12 @@ class Several(Superposition):
 
 
 def combined(outlets: Any, elapsed: Any, gain: Any, baseline: Any, *more: Any) -> Any:
-    """The readings that a plan's outlets give. `more` are the parameters in `Background.names`."""
+    """The readings that a plan's outlets give. `more` are the parameters in `Background.names`.
+
+    A single outlet, such as a screen's, shows no past.
+    """
     if elapsed is not None:
         baseline, more = baseline + more[-1] * elapsed, more[:-1]
-    if not more:
+    if outlets.ndim == 1:
         return baseline + gain * outlets
     return baseline + sum(size * outlet for size, outlet in zip((gain, *more), outlets, strict=True))

@@ -71,8 +71,7 @@ class _OutletOfFeatures(eqx.Module):
     def __call__(self, features: Features, linear: Array) -> Array:
         plan, joined = self.plan, jnp.concatenate(features)
         if isinstance(plan, Screen):
-            drift = () if self.elapsed is None else (linear[-1],)  # a screen shows no past
-            return combined(plan.outlet(joined[: plan.s.size]), self.elapsed, *linear[:2], *drift)
+            return combined(plan.outlet(joined[: plan.s.size]), self.elapsed, *linear)
         responses = list(joined.reshape(len(plan.orders), -1)[:, : plan.evaluations])
         return combined(plan.outlet(responses), self.elapsed, *linear)
 

@@ -46,7 +46,6 @@ from rtdjax.simulation.stages import MOST_LAGS, Stage, kernel_with_slopes
 MOST_PAIRS = 4e5
 # A volume that varies by less than this share of its mean makes no difference between the two levels.
 _STEADY_VOLUME = 0.05
-_WITH_DRIFT = ("gain", "baseline", "drift")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,8 +69,8 @@ class TracerProblem(Problem):
         binned = screen(self.inlet, self.time, readings.root_weights**2, *size)
         own = binned.screen.with_losses() if self.test.half_life and self.inlet.level else binned.screen
         elapsed = self.background.elapsed(readings.time)
-        drifting = {} if elapsed is None else {"elapsed": binned.mean_of(elapsed), "linear": _WITH_DRIFT}
-        outlet = TracerOutlet(as_tested(self.model, self.test), own, **drifting)
+        elapsed = None if elapsed is None else binned.mean_of(elapsed)
+        outlet = TracerOutlet(as_tested(self.model, self.test), own, None, elapsed, self.background.linear)
         return Weighted(outlet, binned.mean_of(readings.values), np.sqrt(binned.weights))
 
     def stages(self, misfit: Weighted) -> tuple[Stage, Weighted] | None:
@@ -322,9 +321,7 @@ def _outlet(
     *most_pairs: float,
 ) -> TracerOutlet:
     plan = plan_of(record, test, time, interval, background, *most_pairs)
-    return TracerOutlet(
-        as_tested(model, test), plan, None, background.elapsed(time), ("gain", "baseline", *background.names)
-    )
+    return TracerOutlet(as_tested(model, test), plan, None, background.elapsed(time), background.linear)
 
 
 def _level_steps(model: Model, record: Record, level: str) -> list[str]:
