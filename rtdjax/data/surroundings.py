@@ -5,14 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtdjax.data.signals import (
-    SURE,
-    end_levels,
-    error_of_mean,
-    median,
-    running_median,
-    usual_spacing,
-)
+from rtdjax.data.signals import SURE, end_levels, error_of_mean, median, running_median, usual_spacing
 
 # A pulse lasts while it is above this share of its peak, which a creeping background does not reach.
 _FOOT = 0.1
@@ -70,17 +63,18 @@ def _surroundings_of(time: np.ndarray, values: np.ndarray) -> _Surroundings:
 def peak_and_hump(time: np.ndarray, values: np.ndarray) -> tuple[Peak, Peak] | None:
     """If the readings rise again after the pulse is over. The hump may be no higher than the noise."""
     pulse, side, early, late = _surroundings_of(time, values)
-    if not late or not pulse.max() > 0 or np.any(np.diff(time) <= 0):
+    if not late or not (mass := pulse * (pulse > _FOOT * pulse.max()) * np.gradient(time)).sum() > 0:
         return None
     rows = np.concatenate(_clearest_rise(side * values, early, late))
     centre, width = time[rows[[0, -1]]].mean(), np.ptp(time[rows]) / _WIDTHS_IN_HUMP
+    if not width:  # the clock stands while the flow does
+        return None
     quiet = np.concatenate(early + late)
     bell = np.exp(-(((time[quiet] - centre) / width) ** 2) / 2)
     height, level = np.polyfit(bell, side * values[quiet], 1)
     error = error_of_mean(side * values[quiet] - level - height * bell, len(quiet)) / bell.std()
     if height <= max(SURE * error, _SLIGHT_HUMP * pulse.max()):
         return None
-    mass = pulse * (pulse > _FOOT * pulse.max()) * np.gradient(time)
     mean = np.average(time, weights=mass)
     deviation = max(np.sqrt(np.average((time - mean) ** 2, weights=mass)), usual_spacing(time))
     return Peak(mass.sum(), mean, deviation), Peak(np.sqrt(2 * np.pi) * height * width, centre, width)

@@ -146,6 +146,13 @@ def test_a_hump_that_may_be_background_widens_the_interval_and_the_advice_finds_
     assert advised.mean_residence_time.value == pytest.approx(192, rel=0.1)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_hump_shows_in_a_dip_and_with_repeated_times(side):
+    record = with_late_path(5)
+    peak, hump = peak_and_hump(2 * (record.time // 2), side * record.outlet)
+    assert peak.time == pytest.approx(115, abs=3) and hump.time == pytest.approx(500, abs=100)
+
+
 def test_noise_is_seldom_taken_for_a_hump():
     pulses = (
         trials.pulse(np.random.default_rng(seed), [(1, trials.tanks(15, 4, 100))]) for seed in range(100)
