@@ -1,6 +1,5 @@
 """What the readings before and long after a pulse show without a model: a creeping background, or a hump."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,8 @@ from rtdjax.data.signals import SURE, end_levels, error_of_mean, median, running
 # A pulse lasts while it is above this share of its peak, which a creeping background does not reach.
 _FOOT = 0.1
 # It is over after so many more of its falls from the peak to there: a stirred tank is then down to 0.1 %.
-_FURTHER_FALLS = 2
+# A hump is sought sooner, so that its rise shows.
+_FURTHER_FALLS, _FALLS_BEFORE_HUMP = 2, 1
 # The background is known by its median over parts of about this share of the record, and of so many readings.
 _PART, _FEWEST_READINGS = 1 / 12, 10
 # A background that moves by less than this share of the pulse's area is no matter for a model.
@@ -18,10 +18,12 @@ _SLIGHT_AREA = 0.05
 # A tail falls back. A background ends at this share of its highest at least, or at the second if it
 # moves before the pulse too, by the third share of all that it does.
 _STAYS, _MOSTLY_STAYS, _EARLY_SHARE = 0.8, 0.5, 0.1
-# A rise below this share of the peak is rounding, on a record without noise.
-_SLIGHT_HUMP = 1e-4
-# The stretch that stands out best is about this many standard deviations of a hump long.
-_WIDTHS_IN_HUMP = 2.8
+# A hump with less than this share of the pulse's area is mostly a bump of the noise.
+_SLIGHT_HUMP = 0.02
+# A hump is sought on means over so many bins of each part, with these widths as shares of the late stretch.
+_BINS_IN_PART, _HUMP_WIDTHS = 4, np.geomspace(0.02, 0.4, 10)
+# So many widths of its rise must lie in that stretch, or it could be the rest of a tail.
+_LEAST_FLANK = 1.0
 
 
 class Creep(NamedTuple):
@@ -50,53 +52,60 @@ class _Surroundings(NamedTuple):
     late: list[np.ndarray]
 
 
-def _surroundings_of(time: np.ndarray, values: np.ndarray) -> _Surroundings:
+def _surroundings_of(time: np.ndarray, values: np.ndarray, falls: float) -> _Surroundings:
     if len(values) < 6 * _FEWEST_READINGS:
         return _Surroundings(values, 1.0, [], [])
     pulse = running_median(values, 5) - np.interp(time, time[[0, -1]], end_levels(values))
     top = int(np.argmax(np.abs(pulse)))
     side, busy = np.sign(pulse[top]), time[np.abs(pulse) >= _FOOT * abs(pulse[top])]
-    early, late = time < 2 * busy[0] - time[top], time > busy[-1] + _FURTHER_FALLS * (busy[-1] - time[top])
+    early, late = time < 2 * busy[0] - time[top], time > busy[-1] + falls * (busy[-1] - time[top])
     return _Surroundings(side * pulse * ~(early | late), side, _parts(time, early), _parts(time, late))
 
 
 def peak_and_hump(time: np.ndarray, values: np.ndarray) -> tuple[Peak, Peak] | None:
     """If the readings rise again after the pulse is over. The hump may be no higher than the noise."""
-    pulse, side, early, late = _surroundings_of(time, values)
+    pulse, side, early, late = _surroundings_of(time, values, _FALLS_BEFORE_HUMP)
     if not late or not (mass := pulse * (pulse > _FOOT * pulse.max()) * np.gradient(time)).sum() > 0:
         return None
-    rows = np.concatenate(_clearest_rise(side * values, early, late))
-    centre, width = time[rows[[0, -1]]].mean(), np.ptp(time[rows]) / _WIDTHS_IN_HUMP
-    if not width:  # the clock stands while the flow does
+    if (found := _closest_bell(time, side * values, early, late)) is None:
         return None
-    quiet = np.concatenate(early + late)
-    bell = np.exp(-(((time[quiet] - centre) / width) ** 2) / 2)
+    (centre, width), quiet = found, np.concatenate(early + late)
+    bell = _bell(time[quiet], centre, width)
     height, level = np.polyfit(bell, side * values[quiet], 1)
     error = error_of_mean(side * values[quiet] - level - height * bell, len(quiet)) / bell.std()
-    if height <= max(SURE * error, _SLIGHT_HUMP * pulse.max()):
+    hump = Peak(np.sqrt(2 * np.pi) * height * width, centre, width)
+    if height <= SURE * error or hump.area < _SLIGHT_HUMP * mass.sum():
         return None
     mean = np.average(time, weights=mass)
     deviation = max(np.sqrt(np.average((time - mean) ** 2, weights=mass)), usual_spacing(time))
-    return Peak(mass.sum(), mean, deviation), Peak(np.sqrt(2 * np.pi) * height * width, centre, width)
+    return Peak(mass.sum(), mean, deviation), hump
 
 
-def _clearest_rise(values: np.ndarray, early: list[np.ndarray], late: list[np.ndarray]) -> list[np.ndarray]:
-    """The run of late parts that stands out most above all before it. The first may still hold a tail."""
-    parts = early + late
-    counts, sums = np.cumsum([(0, 0), *((len(rows), values[rows].sum()) for rows in parts)], axis=0).T
+def _bell(time: np.ndarray, centre: Any, width: Any) -> np.ndarray:
+    return np.exp(-(((time - centre) / width) ** 2) / 2)
 
-    def clearness(run: tuple[int, int]) -> float:
-        first, last = run
-        count = counts[last] - counts[first]
-        rise = (sums[last] - sums[first]) / count - sums[first] / counts[first]
-        return rise / np.sqrt(1 / count + 1 / counts[first])
 
-    return parts[slice(*max(itertools.combinations(range(len(early) + 1, len(parts) + 1), 2), key=clearness))]
+def _closest_bell(
+    time: np.ndarray, values: np.ndarray, early: list[np.ndarray], late: list[np.ndarray]
+) -> tuple[float, float] | None:
+    """Its centre and width. None for a mere tail, which a bell follows the better the earlier it lies."""
+    bins = [rows for part in early + late for rows in np.array_split(part, _BINS_IN_PART)]
+    times, levels = (np.array([own[rows].mean() for rows in bins]) for own in (time, values))
+    centres = times[_BINS_IN_PART * len(early) :]
+    if not (widths := np.ptp(centres) * _HUMP_WIDTHS).all():  # the clock stands while the flow does
+        return None
+    bells = _bell(times, centres[:, None, None], widths[:, None])
+    bells -= bells.mean(axis=-1, keepdims=True)
+    agreement = bells @ levels / np.linalg.norm(bells, axis=-1)
+    best, widths = agreement.max(axis=1), widths[agreement.argmax(axis=1)]
+    is_hump = np.append(False, np.diff(best) > 0) & (centres - centres[0] > _LEAST_FLANK * widths)
+    place = np.argmax(np.where(is_hump, best, -np.inf))
+    return (centres[place], widths[place]) if is_hump.any() else None
 
 
 def creep_of(time: np.ndarray, values: np.ndarray) -> Creep | None:
     """Only one that ends on the side of the peak, where a model could take it for slow tracer."""
-    pulse, side, early, late = _surroundings_of(time, values)
+    pulse, side, early, late = _surroundings_of(time, values, _FURTHER_FALLS)
     if not (early and late):
         return None
     parts = early + late

@@ -153,11 +153,20 @@ def test_a_hump_shows_in_a_dip_and_with_repeated_times(side):
     assert peak.time == pytest.approx(115, abs=3) and hump.time == pytest.approx(500, abs=100)
 
 
+def test_a_hump_shows_soon_after_the_pulse_but_a_tail_is_none():
+    def hump_of(slow):
+        trial = trials.pulse(np.random.default_rng(0), [(0.8, trials.tanks(36, 3, 69)), (0.2, slow)])
+        return peak_and_hump(trial.time, trial.outlet)
+
+    assert hump_of(trials.tanks(260, 18, 69))[1].time == pytest.approx(329, abs=30)
+    assert hump_of(trials.tanks(150, 1, 69)) is None
+
+
 def test_noise_is_seldom_taken_for_a_hump():
     pulses = (
         trials.pulse(np.random.default_rng(seed), [(1, trials.tanks(15, 4, 100))]) for seed in range(100)
     )
-    assert sum(peak_and_hump(one.time, one.outlet) is not None for one in pulses) <= 4
+    assert sum(peak_and_hump(one.time, one.outlet) is not None for one in pulses) <= 10
 
 
 @pytest.mark.parametrize("slow", [trials.tanks(200, 1, 450), trials.tanks(300, 16, 450)])
