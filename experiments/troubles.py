@@ -20,6 +20,11 @@ FURTHER_SHAPES = {
     "log-logistic": [(1, stats.fisk(3.8, scale=95))],
     "blunt": [(1, stats.beta(2.2, 3.5, loc=15, scale=280))],
 }
+# The search for a hump was tuned on these, with other seeds. The last is barely above the noise.
+HUMPS = {
+    "two late paths": [(0.78, tanks(30, 5, 40)), (0.12, tanks(240, 20, 40)), (0.1, tanks(330, 30, 40))],
+    "faint hump": [(0.8, tanks(15, 4, 100)), (0.2, tanks(400, 16, 100))],
+}
 
 
 def two_paths(rng: np.random.Generator) -> trials.Trial:
@@ -102,7 +107,7 @@ def run(study: Study) -> None:
     if study["trials"]:
         with_tanks(study, [*trials.TROUBLES, two_paths])
     if study["records"]:
-        shapes = trials.SHAPES | FURTHER_SHAPES
+        shapes = trials.SHAPES | FURTHER_SHAPES | HUMPS
         without_model(study, {name: shapes[name] for name in study["shapes"] or shapes})
 
 
