@@ -69,7 +69,7 @@ def flexible_models(record: Record, reference_flow: float | None) -> list[Conten
     found = [
         Contender(Tanks() >> Parallel(Bypass(), Tank()), {"tank.tau": slowest, "n": (1.0, None)}, (), True)
     ]
-    order, late = (("tanks1.tau", "tanks2.tau"),), _with_late_path(record, test)
+    order, late = (("tanks1.tau", "tanks2.tau"),), with_late_path(record, test)
     found += [
         Contender(split, paths, order, True),
         Contender(late or Delay() >> split, paths, order, True, late is not None),
@@ -77,7 +77,7 @@ def flexible_models(record: Record, reference_flow: float | None) -> list[Conten
     return [one for one in found if _has_room(record, one.model)]
 
 
-def _with_late_path(record: Record, test: TracerTest) -> Model | None:
+def with_late_path(record: Record, test: TracerTest) -> Model | None:
     """Hints for a second path long after a pulse. A search seldom comes by so low and distant a hump."""
     time, outlet = record.outlet_samples()
     injected = np.zeros(1)
@@ -86,8 +86,9 @@ def _with_late_path(record: Record, test: TracerTest) -> Model | None:
     elif test.input != "pulse":
         return None
     time = test.on_clock(record, time) - test.on_clock(record, injected)
-    creep = creep_of(time, outlet)
-    if (creep and creep.began_early) or (peaks := peak_and_hump(time, outlet)) is None:
+    if (peaks := peak_and_hump(time, outlet)) is None:
+        return None
+    if (creep := creep_of(time, outlet)) and creep.began_early:
         return None
     delay = np.maximum(peaks[0].time - _WIDTHS_TO_PEAK * peaks[0].width, 0.0)
     taus = [np.maximum(peak.time - delay, peak.width) for peak in peaks]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rtdjax.errors import InputError
-from rtdjax.fitting.candidates import Contender, flexible_models
+from rtdjax.fitting.candidates import Contender, flexible_models, with_late_path
 from rtdjax.fitting.evidence import chance_gain, inlet_noise
 from rtdjax.fitting.result import Fit, problem_of, solution_of, with_grave_warnings
 from rtdjax.fitting.scores import TEN_TO_ONE, scores_of
@@ -30,15 +30,15 @@ def with_flexible_check(result: Fit, fit_other: Callable[[Contender], Fit]) -> F
     ):
         return result
     assessment = solution_of(result, "Checks").assessment
-    is_misfit = looks_like_misfit(problem, assessment)
     # A low, late hump passes for correlated noise or for a drift.
     may_hide_hump = "drift" in problem.background.names or assessment.errors.noise[0].is_correlated
-    if problem.test.level != "clock" or not (is_misfit or may_hide_hump):
+    if problem.test.level != "clock" or not (
+        looks_like_misfit(problem, assessment)
+        or (may_hide_hump and with_late_path(problem.data, problem.test) is not None)
+    ):
         return result
     others = flexible_models(problem.data, problem.test.reference_flow)
     if not others or len(others[-1].model.parameters) <= len(problem.model_names):
-        return result
-    if not (is_misfit or others[-1].has_late_path):
         return result
     try:
         flexible = fit_other(others[-1])
