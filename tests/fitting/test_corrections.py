@@ -166,7 +166,7 @@ def test_noise_is_seldom_taken_for_a_hump():
     pulses = (
         trials.pulse(np.random.default_rng(seed), [(1, trials.tanks(15, 4, 100))]) for seed in range(100)
     )
-    assert sum(peak_and_hump(one.time, one.outlet) is not None for one in pulses) <= 10
+    assert sum(peak_and_hump(one.time, one.outlet) is not None for one in pulses) <= 4
 
 
 @pytest.mark.parametrize("slow", [trials.tanks(200, 1, 450), trials.tanks(300, 16, 450)])
