@@ -12,7 +12,7 @@ from experiments.study import Study, main
 from tests.reference import trials
 from tests.reference.trials import tanks
 
-# None of these was looked at while the method was tuned.
+# These served only to choose how small a hump is taken for noise.
 FURTHER_SHAPES = {
     "peak and stirred zone": [(1, stats.exponnorm(3.5, loc=60, scale=14))],
     "short circuit": [(0.2, tanks(15, 4, 5)), (0.8, tanks(110, 2.5, 20))],
@@ -24,6 +24,13 @@ FURTHER_SHAPES = {
 HUMPS = {
     "two late paths": [(0.78, tanks(30, 5, 40)), (0.12, tanks(240, 20, 40)), (0.1, tanks(330, 30, 40))],
     "faint hump": [(0.8, tanks(15, 4, 100)), (0.2, tanks(400, 16, 100))],
+}
+# None of these was looked at while the method was tuned.
+UNSEEN_SHAPES = {
+    "Weibull": [(1, stats.weibull_min(1.6, loc=12, scale=110))],
+    "skewed bell": [(1, stats.skewnorm(4, loc=85, scale=60))],
+    "three paths": [(0.25, tanks(35, 7, 10)), (0.55, tanks(95, 9, 10)), (0.2, tanks(180, 8, 10))],
+    "inverse gamma": [(1, stats.invgamma(6, scale=500))],
 }
 
 
@@ -46,7 +53,7 @@ def is_blamed(result: rtdjax.Fit) -> bool:
     return any("structure" in warning for warning in result.warnings)
 
 
-def without_model(study: Study, shapes: Mapping[str, Any]) -> None:
+def without_model(study: Study, table: str, shapes: Mapping[str, Any]) -> None:
     found = {}
     for number, (name, paths) in enumerate(shapes.items()):
         t10: Any = optimize.brentq(
@@ -76,7 +83,7 @@ def without_model(study: Study, shapes: Mapping[str, Any]) -> None:
             | {"t10 half-width %": np.median(t10_width), "baffling held %": 100 * baffling.mean()}
             | {"blamed %": 100 * blamed.mean()}
         )
-    study.table("shapes", rows)
+    study.table(table, rows)
 
 
 def with_tanks(study: Study, troubles: list[Callable[[np.random.Generator], trials.Trial]]) -> None:
@@ -106,9 +113,10 @@ def run(study: Study) -> None:
     """The mean of shapes that no named model has, and that of `tanks` under the troubles of real records."""
     if study["trials"]:
         with_tanks(study, [*trials.TROUBLES, two_paths])
-    if study["records"]:
-        shapes = trials.SHAPES | FURTHER_SHAPES | HUMPS
-        without_model(study, {name: shapes[name] for name in study["shapes"] or shapes})
+    for table, shapes in (("shapes", trials.SHAPES | FURTHER_SHAPES | HUMPS), ("unseen", UNSEEN_SHAPES)):
+        chosen = {name: paths for name, paths in shapes.items() if name in (study["shapes"] or shapes)}
+        if study["records"] and chosen:
+            without_model(study, table, chosen)
 
 
 if __name__ == "__main__":
