@@ -68,10 +68,11 @@ class Reading:
         str | None, option("The test", "Told from the curve if not given.", "pulse|step|washout")
     ] = None
     duration: Annotated[
-        str | None, option("The test", "How long the pulse lasted; fit estimates it.", "D|fit")
+        str | None, option("The test", "Of the pulse, such as 30 or '5 min'; fit estimates it.", "D|fit")
     ] = None
     interval: Annotated[
-        float | None, option("The test", "Each sample was collected so long, up to its time.", "D")
+        str | None,
+        option("The test", "Each sample was collected so long, such as '7 d', up to its time.", "D"),
     ] = None
     start: Annotated[
         str | None, option("The test", "When the tracer went in: a time, a clock time or a note.", "X")
@@ -83,7 +84,9 @@ class Reading:
         bool, option("Cleaning", "Subtract a straight baseline through both ends.", None, "--drift")
     ] = False
     clip: Annotated[bool, option("Cleaning", "Set negative readings to zero.", None, "--clip")] = False
-    half_life: Annotated[float | None, option("The test", "Of a tracer that decays.", "T")] = None
+    half_life: Annotated[
+        str | None, option("The test", "Of a tracer that decays, such as '12.32 yr'.", "T")
+    ] = None
     dt: Annotated[float | None, option("The file", "The time between rows, if it has no times.", "STEP")] = (
         None
     )
@@ -113,9 +116,7 @@ class Reading:
             "missing": self.missing or (),
             "where": where or None,
             "test": test,
-            "duration": self.duration
-            if self.duration in (None, "fit")
-            else _number("--duration", self.duration or ""),
+            **{name: as_given(getattr(self, name)) for name in ("duration", "interval", "half_life")},
         }
 
     def sources(self, files: list[str], by: str | None) -> tuple[list[Any], dict[str, Any]]:

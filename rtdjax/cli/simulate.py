@@ -49,8 +49,8 @@ def simulate(
     parsed = rtdjax.parse_model(model)
     if file is None:
         reading.allow_only(("input", "duration", "dt"), "needs a FILE with an inlet")
-        if (duration := reading.arguments()["duration"]) == "fit":
-            raise InputError("A simulation needs the duration as a number.")
+        if isinstance(duration := reading.arguments()["duration"], str):
+            raise InputError("A simulation needs the duration as a bare number, in the model's unit of time.")
         time = _times(parsed, until, reading.dt, duration)
         record = rtdjax.Record(time, np.zeros(len(time)), input=reading.input or "pulse", duration=duration)
     else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtdjax.data.record import Record
 from rtdjax.data.signals import end_levels, noise_level
+from rtdjax.data.units import with_unit
 from rtdjax.errors import InputError
 
 # Beyond this the corrected readings would be nothing but noise.
@@ -52,13 +53,13 @@ def with_decay_undone(record: Record) -> Record:
     if not can_be_corrected(record):
         raise InputError(
             f"The record ends {record.time[-1] / half_life:.3g} half-lives after time zero. Give --half-life "
-            f"in the record's unit of time, and --start if the times are dates."
+            'with its unit, as in "6 h", and --start if the times are dates.'
         )
     backgrounds = tuple(map(_background, signals := _signals(record)))
     pairs = list(zip(signals, backgrounds, strict=True))
     said = (
-        f"Corrected the {signal.name} above a background of {level:.6g} {_CORRECTED} {half_life:g} "
-        f"(--half-life)."
+        f"Corrected the {signal.name} above a background of {level:.6g} {_CORRECTED} "
+        f"{with_unit(half_life, record.time_unit)} (--half-life)."
         for signal, level in pairs
     )
     changed = {signal.name: _scaled(signal, level, half_life) for signal, level in pairs}

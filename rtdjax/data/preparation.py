@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtdjax.data.decay import can_be_corrected, with_decay_undone
+from rtdjax.data.quantities import time_of
 from rtdjax.data.record import Record, limits_of
 from rtdjax.data.signals import end_count, end_levels, guess_input, noise_level, running_median
 from rtdjax.errors import InputError
@@ -14,15 +15,16 @@ def prepare(
     despike: bool = False,
     drift: bool = False,
     clip: bool = False,
-    half_life: float | None = None,
+    half_life: float | str | None = None,
 ) -> Record:
     """A cleaned copy of the record; the steps apply to outlet and inlet, in this order.
 
     Args:
         despike: Leave out lone readings far from their neighbours.
         drift: Subtract a straight baseline through both ends.
-        half_life: Undo the tracer's decay since time zero, in the record's unit of time. A fit takes the
-            readings as they were measured, and puts the decay into its model.
+        half_life: Undo the tracer's decay since time zero. A number is in the record's unit of time; a text
+            such as "12.32 yr" has its own. A fit takes the readings as they were measured, and puts the
+            decay into its model.
         clip: Set negative readings to zero.
     """
     if not (despike or drift or clip) and half_life is None:
@@ -55,6 +57,7 @@ def prepare(
         changed["censored"][record.observed] = sides
     record = record.replace(**changed, baseline=0.0 if drift else record.baseline).noting(steps)
     if half_life is not None:
+        half_life = time_of("half-life", half_life, record.time_unit)
         record = record.replace(half_life=half_life, decay_undone_above=None)
         # With an inlet, a fit needs no time zero, and the times may be calendar years.
         record = with_decay_undone(record) if record.inlet is None or can_be_corrected(record) else record

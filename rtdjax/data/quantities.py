@@ -1,4 +1,4 @@
-"""Numbers that a user may give with a unit: lengths, areas, and the mass of a tracer."""
+"""Numbers that a user may give with a unit: times, lengths, areas, and the mass of a tracer."""
 
 import re
 import unicodedata
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtdjax.data.units import LITRES_IN, standard, unit_of
+from rtdjax.data.units import LITRES_IN, SECONDS_IN, ratio, standard, unit_of
 from rtdjax.errors import InputError, shorten
 
 METRES_IN = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "in": 0.0254, "ft": 0.3048}
@@ -28,6 +28,29 @@ def quantity(option: str, given: Any) -> Quantity:
             f"--{option} must be a number above zero, with or without a unit, not '{shorten(given)}'."
         )
     return Quantity(float(found[1]), unicodedata.normalize("NFKC", found[2] or "").strip().replace("^", ""))
+
+
+def time_of(option: str, given: Any, time_unit: str) -> float:
+    """In the record's unit of time, which a bare number is taken to have."""
+    if not has_unit(given):
+        return float(given)
+    value, own = quantity(option, given)
+    if standard(own) not in SECONDS_IN | LITRES_IN:  # a chromatograph counts in the volume that has passed
+        raise InputError(f"'{shorten(own)}' is no unit of --{option}. Use one of {', '.join(SECONDS_IN)}.")
+    if (factor := ratio(standard(own), standard(time_unit))) is None:
+        raise InputError(
+            f"--{option} is in {own}, but the record's time is in {time_unit or 'no known unit'}. Give a "
+            'bare number in that unit, or put the unit in the header, as in "time (min)".'
+        )
+    return value * factor
+
+
+def has_unit(given: Any) -> bool:
+    try:
+        float(given)
+    except (TypeError, ValueError):
+        return True
+    return False
 
 
 def length_of(given: Any, unit: str | None = None) -> Quantity:

@@ -109,6 +109,10 @@ def time_unit_in(name: str) -> str:
     return next((unit for unit in units if unit in SECONDS_IN), "")
 
 
+def with_unit(value: float, unit: str) -> str:
+    return f"{value:g} {unit}".rstrip()
+
+
 def ratio(unit: str, other: str) -> float | None:
     """How many of the `other` make one `unit`, if both are times or both are volumes."""
     for sizes in (SECONDS_IN, LITRES_IN, {"kg": 1.0, "t": 1e3}):

@@ -9,7 +9,7 @@ from rtdjax.data.decay import as_measured, is_fed_from_stock, with_decay_undone
 from rtdjax.data.record import Record, with_fields
 from rtdjax.data.signals import guess_hold, guess_input
 from rtdjax.data.throughput import throughput_clock
-from rtdjax.data.units import FlowConversion, flow_conversion, standard
+from rtdjax.data.units import FlowConversion, flow_conversion, standard, with_unit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class TracerTest:
     def describe(self, unit: str = "") -> str:
         if self.input == "measured":
             return f"measured inlet, {'held' if self.hold == 'zero' else 'linear'} between samples"
-        length = "" if self.duration is None else f" lasting {self.duration:g} {unit}".rstrip()
+        length = "" if self.duration is None else f" lasting {with_unit(self.duration, unit)}"
         return f"{self.input} at time 0{length}" + ", of unknown length" * self.fits_duration
 
     def on_clock(self, record: Record, time: np.ndarray) -> np.ndarray:
@@ -63,7 +63,8 @@ def settle_with_decay(record: Record, reference_flow: float | None) -> tuple[Tra
         record = as_measured(record)
     else:
         test, record = settle_test(as_measured(record), reference_flow)
-    said = f"The tracer decays in the model, with a half-life of {record.half_life:g} (--half-life)."
+    half_life = with_unit(record.half_life or 0.0, record.time_unit)
+    said = f"The tracer decays in the model, with a half-life of {half_life} (--half-life)."
     doubt = "The decay is taken as at a steady flow, so it is only roughly right."
     return dataclasses.replace(test, half_life=record.half_life), record.noting(
         [said], [doubt] * _varies(record)

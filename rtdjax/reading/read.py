@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtdjax.data.decay import can_be_corrected
 from rtdjax.data.preparation import prepare
+from rtdjax.data.quantities import has_unit, time_of
 from rtdjax.data.record import Note, Record, WholeLog
+from rtdjax.data.signals import usual_spacing
 from rtdjax.data.throughput import check_forward_flow, without_meter_noise
+from rtdjax.data.units import with_unit
 from rtdjax.errors import InputError, check_positive, shorten
 from rtdjax.reading.columns import Column, listing
 from rtdjax.reading.curves import aligned
@@ -21,6 +25,8 @@ from rtdjax.reading.stretches import Test, frozen_runs
 from rtdjax.reading.time_zero import extent
 
 _MOST_LISTED = 6
+# An interval below this share of the time between samples makes no difference that anyone would ask for.
+_BRIEF_INTERVAL = 0.05
 
 
 def read(
@@ -49,11 +55,11 @@ def read(
     despike: bool = False,
     drift: bool = False,
     clip: bool = False,
-    half_life: float | None = None,
+    half_life: float | str | None = None,
     where: Mapping[Column, Any] | None = None,
     test: int | None = None,
     time_zone: str | None = None,
-    interval: float | None = None,
+    interval: float | str | None = None,
 ) -> Record:
     """Read a tracer record. What was guessed or changed is listed in its `steps` and `warnings`.
 
@@ -67,15 +73,15 @@ def read(
         start: When the tracer went in: a time, a clock time, or the text of a note.
         window: (from, to), in the file's own times; None leaves a side open.
         dt: The time between rows, for a file without times.
-        input, duration, hold: As in `Record`.
+        input, duration, hold: As in `Record`. A duration may have a unit, as in "5 min".
         sheet, encoding, separator, decimal, date_order, time_format: Settle what the file leaves open.
         missing: Further texts or numbers that stand for a missing reading.
         despike, drift, clip, half_life: As in `prepare`.
         where: Only the rows with these values, such as {"Tag": "probe A"}.
         test: Only this one of several tests in the log, from 1.
         time_zone: The zone of the clock times, such as "Europe/Berlin".
-        interval: Each sample was collected for so long, up to its time. Columns with a start and an end are
-            found by themselves; 0 takes the samples at their times even so.
+        interval: Each sample was collected for so long, such as 7.0 or "7 d", up to its time. Columns with a
+            start and an end are found by themselves; 0 takes the samples at their times even so.
     """
     return reading_of(source, dict(locals()))[0]
 
@@ -101,7 +107,10 @@ def reading_of(source: Any, options: Mapping[str, Any], role: str = "outlet") ->
     record = _record(runs[part.run], each[part.run], part, roles, options)
     record = _collected(record, runs[part.run].log, part, roles, options["interval"])
     cleaning = {name: options[name] for name in ("despike", "drift", "clip", "half_life")}
-    return prepare(spread_rounded_times(record), **cleaning), part
+    record = prepare(spread_rounded_times(record), **cleaning)
+    if runs[part.run].log.axis.stamps is not None:
+        record = record.noting(warnings=_unlikely_in_seconds(record, options))
+    return record, part
 
 
 def tests_in(source: Any, options: Mapping[str, Any]) -> list[tuple[Run, Test]]:
@@ -218,11 +227,13 @@ def _record(run: Run, signals: _Signals, part: Part, roles: Roles, options: Mapp
             source = role.title() + " file" * (role == "inlet" and options["inlet_file"] is not None)
             steps += [f"{source}: {step}" for step in (*other.table.steps, *other.steps) if step not in steps]
             warnings += [f"{source}: {warning}" for warning in other.warnings]
-    notes = sorted((*run.notes, *run.remarks), key=lambda note: note.time)
+    notes, duration = sorted((*run.notes, *run.remarks), key=lambda note: note.time), options["duration"]
     return Record(
         time - zero if zero else time,
         **fields,
-        **{name: options[name] for name in ("hold", "input", "duration")},
+        hold=options["hold"],
+        input=options["input"],
+        duration=duration if duration in (None, "fit") else time_of("duration", duration, log.axis.unit),
         time_unit=log.axis.unit,
         notes=tuple(
             Note(note.time - zero, note.text) for note in notes if part.first <= note.time <= part.last
@@ -233,13 +244,17 @@ def _record(run: Run, signals: _Signals, part: Part, roles: Roles, options: Mapp
     )
 
 
-def _collected(record: Record, log: Log, part: Part, roles: Roles, given: float | None) -> Record:
+def _collected(record: Record, log: Log, part: Part, roles: Roles, given: float | str | None) -> Record:
     """With each sample at the middle of the time over which it was collected, if that is known."""
     contents = roles.curves["outlet"].contents
     times = contents.times
     if given is not None:
-        check_positive(interval=given or None)
-        reach, said = np.full(len(record), -given), f"the {given:g} before its time"
+        length = time_of("interval", given, record.time_unit)
+        check_positive(interval=length or None)
+        reach, said = (
+            np.full(len(record), -length),
+            f"the {with_unit(length, record.time_unit)} before its time",
+        )
     elif (
         times is not None
         and times.other_end
@@ -256,6 +271,23 @@ def _collected(record: Record, log: Log, part: Part, roles: Roles, given: float 
     if record.inlet is not None and record.inlet_time is None:
         changes |= {"inlet_time": record.time + np.minimum(reach, 0), "hold": record.hold or "zero"}
     return record.replace(**changes).noting([f"Took each sample as the mean over {said} (--interval)."])
+
+
+def _unlikely_in_seconds(record: Record, options: Mapping[str, Any]) -> list[str]:
+    """Timestamps become seconds, which a user who thinks in days or years has no reason to expect."""
+    bare = {name for name in ("half_life", "interval") if not has_unit(options[name])}
+    said = []
+    if "half_life" in bare and not can_be_corrected(record):
+        said.append(
+            f"--half-life {record.half_life:g} was taken for seconds, and is far shorter than the record. "
+            'Give its unit, as in --half-life "12.32 yr".'
+        )
+    if "interval" in bare and 0 < float(options["interval"]) < _BRIEF_INTERVAL * usual_spacing(record.time):
+        said.append(
+            f"--interval {options['interval']} was taken for seconds, and is far shorter than the time "
+            'between samples. Give its unit, as in --interval "7 d".'
+        )
+    return said
 
 
 def _check_overlap(log: Log, inlet_time: np.ndarray, time: np.ndarray) -> None:

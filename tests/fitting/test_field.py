@@ -88,6 +88,32 @@ def test_intervals_from_dates_and_from_an_option(tmp_path):
     )
 
 
+def test_times_given_with_units_on_a_record_of_dates(tmp_path):
+    rows = [f"2024-03-{day:02},{day % 3},{day % 5}" for day in range(1, 30, 2)]
+    (path := tmp_path / "run.csv").write_text("\n".join(["Date,inlet,outlet", *rows]))
+    record = rtdjax.read(path, half_life="0.5 years", interval="36 h")
+    assert (record.half_life, record.interval[0]) == (15_778_800, 129_600) and not record.warnings
+    assert rtdjax.read(CASES / "late-slug.csv", duration="1.5min").duration == 90
+    for name in ("half_life", "interval"):
+        assert "taken for seconds" in rtdjax.read(path, **{name: 2}).warnings[0]
+        assert not rtdjax.read(path, **{name: 129_600}).warnings
+    with pytest.raises(rtdjax.InputError, match="no unit of --interval"):
+        rtdjax.read(path, interval="2 kg")
+    with pytest.raises(rtdjax.InputError, match="no known unit"):
+        rtdjax.prepare(rtdjax.Record(TIME, gamma_pulse(TIME)), half_life="6 h")
+
+
+def test_tritium_on_a_record_of_dates(command, tmp_path):
+    days = np.arange(0, 40 * 365, 73)
+    years, faster = days / 365.25, 1 / 15 + np.log(2) / 12.32
+    since = np.maximum(years - years[25], 0)
+    inlet, outlet = np.where(days < days[25], 900, 10), (10 + 890 * np.exp(-faster * since)) / (15 * faster)
+    rows = [f"{np.datetime64('1960-01-01') + d},{a},{b}" for d, a, b in zip(days, inlet, outlet, strict=True)]
+    (path := tmp_path / "spring.csv").write_text("\n".join(["Date,inlet,outlet", *rows]))
+    found = json.loads(command("fit", path, "--model", "tank", "--half-life", "12.32 yr", "--json")[1])
+    assert figures(found["parameters"], "tau", "gain") == pytest.approx([15 * 31_557_600, 1], rel=1e-5)
+
+
 def test_the_length_of_an_injection_is_estimated():
     outlet = 3 * (stats.gamma.cdf(TIME, 4, scale=2.5) - stats.gamma.cdf(TIME - 13.3, 4, scale=2.5))
     result = rtdjax.fit("tanks", rtdjax.Record(TIME, outlet, duration="fit"), mass=79.8)
