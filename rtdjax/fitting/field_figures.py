@@ -73,7 +73,8 @@ def _at_own_optimum(result: Fit) -> Fit:
             _area(result, problem),
         )
         if flow is None:
-            flow, volume_unit = _product(dose.value, (area, -1)), dose.unit
+            # A tracer may also lower the reading, as salt does a resistivity.
+            flow, volume_unit = _product(math.copysign(dose.value, area.value), (area, -1)), dose.unit
             units = {"flow": f"{volume_unit or 'volume'}/{problem.time_unit or 'time'}"}
             result = dataclasses.replace(result, flow=_estimate(result, flow), units=units)
         else:

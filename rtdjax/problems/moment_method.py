@@ -119,7 +119,7 @@ def moments(
     recovered = flow = None
     dose = None if mass is None else checked_dose(mass, calibration, record, kind)
     if dose is not None and test.reference_flow is None:
-        flow = dose.value / outlet.area
+        flow = dose.value / abs(outlet.area)
     elif dose is not None:
         recovered = recovery(outlet.area, test, record.time_unit, dose)
     return MomentEstimate(

@@ -38,6 +38,12 @@ def test_discharge_by_dilution(run):
         rtdjax.moments(rtdjax.read(CASES / "late-slug.csv"), mass="25 g")
 
 
+def test_a_tracer_that_lowers_the_reading_gives_the_same_discharge():
+    record = rtdjax.Record(TIME, 120 - gamma_pulse(TIME, 10, 3, 50) + noise(0, len(TIME), 0.001))
+    flow = rtdjax.fit("tanks", record, mass=200).flow
+    assert [flow.low, flow.high, rtdjax.moments(record, mass=200).flow] == pytest.approx([4] * 3, rel=0.005)
+
+
 def test_a_steady_inlet_decays_on_its_way_also_through_a_pipe(tmp_path):
     time, rate = np.arange(80.0), np.log(2) / 10
     inlet, faster = np.where(time < 20, 4.0, 9.0), 1 / 6 + rate
