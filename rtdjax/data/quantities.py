@@ -11,8 +11,8 @@ from rtdjax.errors import InputError, shorten
 
 METRES_IN = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "in": 0.0254, "ft": 0.3048}
 _PREFIXES = {"p": 1e-12, "n": 1e-9, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3}
-# In water.
-_SHARES = {"ppm": "mg/L", "ppb": "μg/L", "ppt": "ng/L"}
+# In water. Not ppt, which is parts per thousand on a salinity probe and per trillion on a fluorometer.
+_SHARES = {"ppm": "mg/L", "ppb": "μg/L"}
 
 
 class Quantity(NamedTuple):

@@ -36,6 +36,8 @@ def test_discharge_by_dilution(run):
     assert found["flow"]["low"] < 25 < found["flow"]["high"] < 27 and found["units"] == {"flow": "L/s"}
     with pytest.raises(rtdjax.InputError, match="--calibration"):
         rtdjax.moments(rtdjax.read(CASES / "late-slug.csv"), mass="25 g")
+    with pytest.raises(rtdjax.InputError, match="--calibration"):
+        rtdjax.moments(rtdjax.Record(TIME, gamma_pulse(TIME), outlet_name="Salinity (ppt)"), mass="25 g")
 
 
 def test_a_tracer_that_lowers_the_reading_gives_the_same_discharge():
