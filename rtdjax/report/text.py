@@ -71,10 +71,9 @@ def shown(names: Iterable[str]) -> list[str]:
 def parameter_rows(result: "Fit") -> list[list[str]]:
     """A header and a row for each parameter."""
     problem, test = problem_of(result), problem_of(result).to_dict()
-    gain = _GAINS.get(
-        "" if test.get("duration") or test.get("fits_duration") else test.get("input", ""),
-        "height of the step",
-    )
+    gain = _GAINS.get(test.get("input", ""), "height of the step")
+    if test.get("duration") or test.get("fits_duration"):
+        gain = "height of the pulse as it went in"
     meanings = _MEANINGS | {"gain": gain} if test["kind"] == "tracer" else {}
     rows = [["parameter", "value", "unit", "error", "95 % interval", ""]]
     for name in shown(result.parameters) if "background" in test else result.parameters:
