@@ -8,6 +8,7 @@ import numpy as np
 
 from rtdjax.data.experiment import Experiment
 from rtdjax.data.record import Record
+from rtdjax.data.units import flow_conversion, standard
 from rtdjax.errors import InputError, check_choice, shorten
 from rtdjax.models.expression import as_model
 from rtdjax.models.parameters import scalar_slots
@@ -43,6 +44,7 @@ def make_problem(
         raise InputError(
             "A joint fit takes one experiment or more, each with weights of its own, and no mass."
         )
+    data = _in_one_unit_of_flow(data)
     if options["reference_flow"] is None and all(getattr(one, "flow", None) is not None for one in data):
         options["reference_flow"] = float(np.mean([np.nanmean(one.flow) for one in data]))
     parts = [_single(model, one, **options) for one in data]
@@ -63,6 +65,25 @@ def make_problem(
     }
     plain = {name: value for name, value in fix.items() if name not in listed}
     return joint_problem(parts, links), plain | spread
+
+
+def _in_one_unit_of_flow(data: Sequence[Any]) -> list[Any]:
+    """That of the first record which names one, since all share a reference flow."""
+    units = [standard(one.flow_unit) if isinstance(one, Record) else "" for one in data]
+    unit, converted = next(filter(None, units), ""), []
+    amount, _, per = unit.partition("/")
+    for one, own in zip(data, units, strict=True):
+        if isinstance(one, Record) and one.flow is not None and own != unit:
+            conversion = flow_conversion(own, per, amount)
+            if conversion.doubt:
+                raise InputError(
+                    f"The flows are in {unit} and {own}, which do not convert. Give them in one."
+                )
+            done = "Converted the flow to" if own else "Took the flow to be in"
+            said = f"{done} {unit}, the unit of another record."
+            one = one.replace(flow=one.flow * conversion.factor, flow_unit=unit).noting([said])
+        converted.append(one)
+    return converted
 
 
 def ready_to_search(problem: Problem, options: Mapping[str, Any], priors: Priors | None = None) -> Problem:

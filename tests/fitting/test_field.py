@@ -184,6 +184,17 @@ def test_one_vessel_at_two_flows_from_a_config(command, tmp_path):
     )
 
 
+def test_the_flows_of_a_joint_fit_may_have_different_units():
+    def run_at(litres_per_minute, flow, unit):
+        outlet = gamma_pulse(TIME, 24 / litres_per_minute, 3)
+        return rtdjax.Record(TIME, outlet, flow=flow, flow_unit=unit, time_unit="min")
+
+    result = rtdjax.fit("tanks", [run_at(2, 2, "L/min"), run_at(6, 0.36, "m3/h")], reference_flow=1)
+    assert values(result, "tau", "n") == pytest.approx([24, 3], rel=1e-4)
+    with pytest.raises(rtdjax.InputError, match="do not convert"):
+        rtdjax.fit("tanks", [run_at(2, 2, "L/min"), run_at(6, 0.36, "t/h")])
+
+
 def test_a_batchs_table_has_each_discharge_and_velocity():
     records = [rtdjax.Record(TIME, gamma_pulse(TIME, 10, 3, area), time_unit="s") for area in (50, 100)]
     batch = rtdjax.fit_many("tanks", records, mass=200, length="30 m")
