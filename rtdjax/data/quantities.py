@@ -53,18 +53,18 @@ def has_unit(given: Any) -> bool:
     return False
 
 
-def length_of(given: Any, unit: str | None = None) -> Quantity:
-    """In `unit`, where both are known."""
-    value, own = quantity("length", given)
-    if own and own not in METRES_IN:
+def lengths_of(given: Any) -> list[Quantity]:
+    """One or several, all in the first unit that any of them has."""
+    found = [quantity("length", own) for own in np.ravel(np.array(given, dtype=object))]
+    units = [own.unit for own in found if own.unit]
+    for own in set(units) - METRES_IN.keys():
         raise InputError(
             f"'{shorten(own)}' is no unit of --length. Use one of {', '.join(METRES_IN)}, or none."
         )
-    return (
-        Quantity(value * METRES_IN[own] / METRES_IN[unit], unit)
-        if own and unit
-        else Quantity(value, own or unit or "")
-    )
+    if not units:
+        return found
+    first = units[0]
+    return [Quantity(value * METRES_IN[own or first] / METRES_IN[first], first) for value, own in found]
 
 
 def area_of(given: Any, length_unit: str) -> float:
@@ -107,7 +107,7 @@ def check_field_options(mass: Any, calibration: Any, length: Any, area: Any) -> 
     for name, given in (("mass", mass), ("calibration", calibration)):
         if given is not None:
             quantity(name, given)
-    lengths = [] if length is None else [length_of(own) for own in np.ravel(np.array(length, dtype=object))]
+    lengths = [] if length is None else lengths_of(length)
     if (calibration is not None and mass is None) or (area is not None and not lengths):
         raise InputError("--calibration goes with --mass, and --area with --length. Give both, or neither.")
     if area is not None:

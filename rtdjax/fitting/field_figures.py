@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtdjax.data.quantities import METRES_IN, area_of, dose_of, length_of
+from rtdjax.data.quantities import METRES_IN, area_of, dose_of, lengths_of
 from rtdjax.data.units import LITRES_IN, standard
 from rtdjax.fitting.result import Fit, problem_of, propagate, spanning_rival
 from rtdjax.models.dispersion import TwoRegion
 from rtdjax.problems.joint_problem import JointProblem
-from rtdjax.problems.lengths import is_dispersion, length_unit
+from rtdjax.problems.lengths import is_dispersion
 from rtdjax.problems.moment_method import recovery
 from rtdjax.problems.tracer_problem import TracerProblem
 from rtdjax.simulation.figures import mean_figure, variance_of
@@ -54,35 +54,26 @@ def with_field_figures(result: Fit) -> Fit:
 
 
 def _at_own_optimum(result: Fit) -> Fit:
-    problem, options, flow = problem_of(result), result.options, None
-    if isinstance(problem, JointProblem) and options.get("length") is not None:
-        speed, spreading = (_parameter(result, name) for name in ("velocity", "dispersion"))
-        terms = _transport(speed, spreading)
-        if "mobile" in result.values and "exchange_per_length" in result.values:
-            exchange = _product(1, (_parameter(result, "exchange_per_length"), 1), (speed, 1))
-            terms |= _storage(terms, _parameter(result, "mobile"), exchange)
-        return _with_transport(result, terms)
-    if not isinstance(problem, TracerProblem):
+    problem, has_length = problem_of(result), result.options.get("length") is not None
+    # The records of a joint fit share their reference flow.
+    first = problem.parts[0] if isinstance(problem, JointProblem) and has_length else problem
+    if not isinstance(first, TracerProblem):
         return result
-    if problem.test.reference_flow is not None:
-        flow = _Term(problem.test.throughput(problem.time_unit) or 0.0, {})
-    volume_unit = standard(problem.test.flow_unit).partition("/")[0]
-    if options.get("mass") is not None:
-        dose, area = (
-            dose_of(options["mass"], options.get("calibration"), problem.data.outlet_name),
-            _area(result, problem),
-        )
+    throughput = first.test.throughput(first.time_unit)
+    flow = None if throughput is None else _Term(throughput, {})
+    volume_unit = standard(first.test.flow_unit).partition("/")[0]
+    if result.options.get("mass") is not None:
+        dose = dose_of(result.options["mass"], result.options.get("calibration"), first.data.outlet_name)
+        area = _area(result, first)
         if flow is None:
             # A tracer may also lower the reading, as salt does a resistivity.
             flow, volume_unit = _product(math.copysign(dose.value, area.value), (area, -1)), dose.unit
-            units = {"flow": f"{volume_unit or 'volume'}/{problem.time_unit or 'time'}"}
+            units = {"flow": f"{volume_unit or 'volume'}/{first.time_unit or 'time'}"}
             result = dataclasses.replace(result, flow=_estimate(result, flow), units=units)
         else:
-            share = recovery(1.0, problem.test, problem.time_unit, dose)
+            share = recovery(1.0, first.test, first.time_unit, dose)
             result = dataclasses.replace(result, recovery=_estimate(result, _product(share, (area, 1))))
-    if options.get("length") is None:
-        return result
-    return _along(result, problem, flow, volume_unit)
+    return _along(result, first, flow, volume_unit) if has_length else result
 
 
 def _area(result: Fit, problem: TracerProblem) -> _Term:
@@ -95,12 +86,17 @@ def _area(result: Fit, problem: TracerProblem) -> _Term:
 
 
 def _along(result: Fit, problem: TracerProblem, flow: _Term | None, volume_unit: str) -> Fit:
-    (length, unit), model, steps, warnings = length_of(result.options["length"]), result.model, [], []
-    if is_dispersion(model):
-        travel = _parameter(result, "tau")
-        speed = _product(length, (travel, -1))
+    """Of a joint fit, `problem` is the first part."""
+    (length, unit), steps, warnings = lengths_of(result.options["length"])[0], [], []
+    is_joint, model = problem is not problem_of(result), problem.model
+    if is_joint:
+        speed = _parameter(result, "velocity")
+        terms = _transport(speed, _parameter(result, "dispersion"))
+    elif is_dispersion(model):
+        speed = _product(length, (_parameter(result, "tau"), -1))
         terms = _transport(speed, _product(length, (speed, 1), (_parameter(result, "peclet"), -1)))
     else:
+        model = result.model
         mean = mean_figure(model)
         travel, variance = (
             _Term(own.value, dict(zip(problem.model_names, own.slopes / (own.value or np.nan), strict=True)))
@@ -111,9 +107,11 @@ def _along(result: Fit, problem: TracerProblem, flow: _Term | None, volume_unit:
         steps.append(
             "Took the velocity from the model's mean and the dispersion from its variance (--length)."
         )
-    if isinstance(model, TwoRegion):
-        exchange = _product(1, (_parameter(result, "exchange"), 1), (travel, -1))
-        terms |= _storage(terms, _parameter(result, "mobile"), exchange)
+    # A joint fit has no one storage zone if each record has its own `mobile` or `exchange`.
+    exchange, factor = ("exchange_per_length", 1.0) if is_joint else ("exchange", 1 / length)
+    if has_storage := isinstance(model, TwoRegion) and result.values.keys() >= {"mobile", exchange}:
+        rate = _product(factor, (_parameter(result, exchange), 1), (speed, 1))
+        terms |= _storage(terms, _parameter(result, "mobile"), rate)
     if flow is not None:
         cubed = 1.0
         if unit and volume_unit in LITRES_IN:
@@ -123,7 +121,7 @@ def _along(result: Fit, problem: TracerProblem, flow: _Term | None, volume_unit:
                 "The areas and the porosity take the flow's unit of volume for the cube of the unit of "
                 'length. Give both their units, as in --length "30 cm" and --flow "2 mL/min".'
             )
-        terms |= _areas(result, _product(cubed, (flow, 1), (speed, -1)), unit, isinstance(model, TwoRegion))
+        terms |= _areas(result, _product(cubed, (flow, 1), (speed, -1)), unit, has_storage)
     elif result.options.get("area") is not None:
         warnings.append("The porosity needs the flow too. Give --flow, or the --mass of a pulse.")
     result = dataclasses.replace(
@@ -166,7 +164,10 @@ def _areas(result: Fit, wet: _Term, unit: str, has_storage: bool) -> dict[str, _
 
 
 def _with_transport(result: Fit, terms: dict[str, _Term]) -> Fit:
-    length, time = length_unit(result.options["length"]) or "length", problem_of(result).time_unit or "time"
+    length, time = (
+        lengths_of(result.options["length"])[0].unit or "length",
+        problem_of(result).time_unit or "time",
+    )
     by_ending: dict[str, Any] = {
         "velocity": f"{length}/{time}",
         "dispersion": f"{length}²/{time}",

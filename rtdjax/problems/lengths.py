@@ -1,11 +1,11 @@
 """Records from several distances along one column or stream, with one velocity and one dispersion."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from rtdjax.data.quantities import length_of
+from rtdjax.data.quantities import lengths_of
 from rtdjax.errors import InputError
 from rtdjax.models.densities import Gaussian
 from rtdjax.models.dispersion import AbstractDispersion
@@ -35,8 +35,6 @@ def tied_by_length(model: Any, records: Any, arguments: Mapping[str, Any]) -> di
         raise InputError(
             "A length is for a flow model without ties. Use Fit.estimate for figures of your own."
         )
-    if is_joint and arguments["area"] is not None:
-        raise InputError("A joint fit gives no porosity. Leave out --area, or fit one record.")
     if given is None or not is_joint:
         if isinstance(given, tuple | list | np.ndarray):
             raise InputError("One record has one length. For several lengths, give a record for each.")
@@ -47,7 +45,11 @@ def tied_by_length(model: Any, records: Any, arguments: Mapping[str, Any]) -> di
             "A joint fit with lengths takes one --length for each record, and one dispersion model, such as "
             "dispersion_fixed_inlet or two_region."
         )
-    lengths = _in_one_unit(given)
+    if shared := {"velocity", "dispersion"}.intersection(arguments["separate"] or ()):
+        raise InputError(
+            f"Records with lengths share their {min(shared)}. For one of each, fit them one by one."
+        )
+    lengths = [own.value for own in lengths_of(given)]
     length, span = (
         max(lengths),
         max(np.ptp(np.append(one.time, one.time[0] * (one.inlet is not None))) for one in records),
@@ -69,11 +71,3 @@ def tied_by_length(model: Any, records: Any, arguments: Mapping[str, Any]) -> di
         "bounds": {name: own for name, own in ranges.items() if name in used - fix.keys()}
         | dict(arguments["bounds"] or {}),
     }
-
-
-def length_unit(given: Any) -> str:
-    return next(filter(None, (length_of(own).unit for own in np.ravel(np.array(given, dtype=object)))), "")
-
-
-def _in_one_unit(given: Sequence[Any]) -> list[float]:
-    return [length_of(own, length_unit(given)).value for own in given]

@@ -152,6 +152,20 @@ def test_a_column_gives_its_transport_with_units(tmp_path):
     assert rtdjax.load(tmp_path / "fit.json").transport == result.transport and "cm²/min" in str(result)
 
 
+def test_columns_of_several_lengths_give_one_porosity():
+    def column(length):
+        outlet = stats.invgauss.pdf(TIME, 2 * 1.5 / (2 * length), scale=length**2 / (2 * 1.5))
+        return rtdjax.Record(TIME, outlet, flow=8.0, flow_unit="mL/min", time_unit="min")
+
+    options = {"length": [20, "30 cm", "0.5 m"], "area": "10 cm2"}
+    records = [column(length) for length in (20, 30, 50)]
+    found = rtdjax.fit("dispersion_fixed_inlet", records, **options).transport
+    expected = {"velocity": 2, "dispersion": 1.5, "dispersivity": 0.75, "flow_area": 4, "porosity": 0.4}
+    assert {name: own.value for name, own in found.items()} == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(rtdjax.InputError, match="share their dispersion"):
+        rtdjax.fit("dispersion_fixed_inlet", records, separate=["dispersion"], **options)
+
+
 def test_the_clay_column_and_its_storage_zone(measured):
     record = rtdjax.read(measured / "clay-tritium.csv", duration=3.102)
     result = rtdjax.fit("two_region", record, fix={"tau": 1, "gain": 1, "baseline": 0}, length=30)
