@@ -57,7 +57,7 @@ def simulate(
         from rtdjax.reading.read import read_inlet
 
         record = read_inlet(file, **(reading.arguments() | {"inlet_file": None}))
-    from rtdjax.problems.tracer_problem import simulate_record
+    from rtdjax.problems.record_simulation import simulate_record
 
     response, record = simulate_record(parsed, record, engine)
     if record.input == "pulse" and record.duration is None and not response.any():

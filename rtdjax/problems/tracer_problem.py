@@ -39,7 +39,6 @@ from rtdjax.simulation.engines import Diffrax
 from rtdjax.simulation.level import pipe_and_tank
 from rtdjax.simulation.network import Network, network_of
 from rtdjax.simulation.screen import screen
-from rtdjax.simulation.simulate import simulate
 from rtdjax.simulation.stages import MOST_LAGS, Stage, kernel_with_slopes
 
 # Uneven samples beyond this many pairs of inlet change and reading are fitted on a fine grid.
@@ -381,14 +380,3 @@ def check_informative(record: Record, test: TracerTest, time: Any, values: Any, 
         raise InputError(
             "The outlet readings end before the tracer goes in. Check --start, --window and the inlet."
         )
-
-
-def simulate_record(model: Model, record: Record, engine: str | Diffrax) -> tuple[np.ndarray, Record]:
-    """The response to a record's inlet and flow, and the record with what had to be guessed."""
-    test, record = settle_test(record)
-    time, inlet = test.on_clock(record, record.time), {}
-    if test.input == "measured":
-        inlet_time, values = record.inlet_samples()
-        inlet = {"inlet": values, "inlet_time": test.on_clock(record, inlet_time), "hold": test.hold}
-    ideal = {} if inlet else {"input": test.input, "duration": test.duration}
-    return np.asarray(simulate(model, time, **inlet, **ideal, engine=engine)), record  # type: ignore

@@ -130,12 +130,12 @@ def _runs_in(source: Any, options: Mapping[str, Any], role: str) -> tuple[Roles,
 
 def read_inlet(source: Any, **options: Any) -> Record:
     """A record of a file that holds only an inlet, to simulate with; its outlet is zero."""
-    record = reading_of(
-        source, options | {"outlet": options.get("inlet"), "inlet": None, "input": "pulse"}, "inlet"
-    )[0]
-    return record.replace(
+    as_outlet = {"outlet": options.get("inlet"), "inlet": None, "input": "pulse", "half_life": None}
+    record = reading_of(source, options | as_outlet, "inlet")[0]
+    record = record.replace(
         inlet=record.outlet, outlet=np.zeros(len(record)), input=options.get("input"), censored=None
     )
+    return prepare(_inlet_held(record), half_life=options.get("half_life"))
 
 
 def _signals_on(log: Log, roles: Roles) -> _Signals:
@@ -267,10 +267,15 @@ def _collected(record: Record, log: Log, part: Part, roles: Roles, given: float 
         return record
     if not reach.any():
         return record
-    changes: dict[str, Any] = {"time": record.time + reach / 2, "interval": np.abs(reach)}
-    if record.inlet is not None and record.inlet_time is None:
-        changes |= {"inlet_time": record.time + np.minimum(reach, 0), "hold": record.hold or "zero"}
-    return record.replace(**changes).noting([f"Took each sample as the mean over {said} (--interval)."])
+    record = _inlet_held(record.replace(time=record.time + reach / 2, interval=np.abs(reach)))
+    return record.noting([f"Took each sample as the mean over {said} (--interval)."])
+
+
+def _inlet_held(record: Record) -> Record:
+    """An inlet that was collected with the samples holds from the start of each interval."""
+    if record.interval is None or record.inlet is None or record.inlet_time is not None:
+        return record
+    return record.replace(inlet_time=record.time - record.interval / 2, hold=record.hold or "zero")
 
 
 def _unlikely_in_seconds(record: Record, options: Mapping[str, Any]) -> list[str]:

@@ -58,6 +58,16 @@ def test_a_steady_inlet_decays_on_its_way_also_through_a_pipe(tmp_path):
     assert rtdjax.load(tmp_path / "fit.json").predict(time, inlet) == pytest.approx(outlet)
 
 
+def test_a_simulation_decays_and_takes_means_over_intervals(command, tmp_path):
+    starts, faster = np.arange(1950, 2000), 1 / 6 + np.log(2) / 10
+    rows = [f"{year},{year + 1},{4 if year < 1960 else 9}" for year in starts]
+    (path := tmp_path / "rain.csv").write_text("\n".join(["start (yr),end (yr),inlet", *rows]))
+    found = json.loads(command("simulate", path, "--model", "tank(tau=6)", "--half-life", 10, "--json")[1])
+    missing = np.exp(-faster * (starts - 1960)) * -np.expm1(-faster) / faster
+    assert found["outlet"] == pytest.approx((9 - 5 * np.where(starts < 1960, 1, missing)) / (6 * faster))
+    assert found["inlet"] == [4] * 10 + [9] * 40
+
+
 @pytest.mark.parametrize("from_stock", [True, False])
 def test_a_decaying_step_from_a_stock_or_a_steady_feed(from_stock):
     rate = np.log(2) / 25
