@@ -24,6 +24,7 @@ from rtdjax.report.text import (
     counted_from,
     headline_rows,
     mean_rows,
+    mean_text,
     note_lines,
     parameter_rows,
     transport_rows,
@@ -65,7 +66,7 @@ def fit_verdict(result: "Fit", ranking: "Ranking | None" = None) -> str:
     else:
         level = "good"
         trust = "No misfit was found that would matter."
-    lead = [] if mean is None else [f"The mean residence time is {in_a_line(mean, problem.time_unit)}."]
+    lead = [] if mean is None else [f"The mean residence time is {mean_text(mean, problem.time_unit)}."]
     if ranking is not None and mean is not None:
         (_, headline), *free = mean_rows(ranking)
         lead = [

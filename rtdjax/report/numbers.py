@@ -4,8 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from rtdjax.data.units import SECONDS_IN
+
 if TYPE_CHECKING:
     from rtdjax.uncertainty.estimates import Estimate
+
+# A time is repeated in the largest unit of which it has so many.
+_FEWEST_OF_UNIT = 2
 
 
 def number(value: float, error: float = math.nan) -> str:
@@ -45,6 +50,12 @@ def in_a_line(estimate: "Estimate", unit: str = "") -> str:
     if not (interval := interval_text(estimate)):
         return f"{value_text(estimate)} {unit}".rstrip() + f" ({error_text(estimate)})"
     return f"{value_text(estimate)} {error_text(estimate)} {unit}".rstrip() + f"  (95 %: {interval})"
+
+
+def in_larger_unit(time: float, unit: str) -> str:
+    """As in ", or 47.77 d". Timestamps become seconds, also on a record of years."""
+    larger = [own for own in ("h", "d", "yr") if _FEWEST_OF_UNIT * SECONDS_IN[own] <= time < math.inf]
+    return f", or {number(time / SECONDS_IN[larger[-1]])} {larger[-1]}" if unit == "s" and larger else ""
 
 
 def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:

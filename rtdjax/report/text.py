@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING
 from rtdjax.data.record import UNKNOWN_START
 from rtdjax.errors import shorten
 from rtdjax.fitting.result import problem_of
-from rtdjax.report.numbers import error_text, in_a_line, interval_text, number, table, value_text
+from rtdjax.report.numbers import (
+    error_text,
+    in_a_line,
+    in_larger_unit,
+    interval_text,
+    number,
+    table,
+    value_text,
+)
 
 if TYPE_CHECKING:
     from rtdjax.fitting.ranking import Ranking
@@ -94,6 +102,10 @@ def transport_rows(result: "Fit") -> list[list[str]]:
     return rows and [["transport", "value", "unit", "error", "95 % interval", ""], *rows]
 
 
+def mean_text(mean: "Estimate", unit: str) -> str:
+    return in_a_line(mean, unit) + in_larger_unit(mean.value, unit)
+
+
 def counted_from(warnings: Iterable[str]) -> str:
     """To stand beside a mean whose time zero is in doubt."""
     is_unknown = any(warning.startswith(UNKNOWN_START) for warning in warnings)
@@ -116,7 +128,7 @@ def headline_rows(result: "Fit") -> list[list[str]]:
     ]
     if result.mean_residence_time is not None:
         rows.append(
-            [_MEAN, in_a_line(result.mean_residence_time, problem.time_unit) + counted_from(result.warnings)]
+            [_MEAN, mean_text(result.mean_residence_time, problem.time_unit) + counted_from(result.warnings)]
         )
     if result.flow is not None:
         rows.append([_DISCHARGE, in_a_line(result.flow, result.units["flow"])])
@@ -189,7 +201,7 @@ def mean_rows(ranking: "Ranking") -> list[list[str]]:
     mean, unit = ranking.mean_residence_time, problem_of(ranking.best).time_unit
     if mean is None:
         return []
-    rows = [[_MEAN, f"{in_a_line(mean, unit)}, allowing for doubt about the model"]]
+    rows = [[_MEAN, f"{mean_text(mean, unit)}, allowing for doubt about the model"]]
     if (free := model_free(ranking.best, mean)) is not None:
         rows.append(
             [
@@ -215,8 +227,9 @@ def ranking_text(ranking: "Ranking", warnings: bool = True, tables: Iterable[str
 
 def moments_text(estimate: "MomentEstimate", warnings: bool = True) -> str:
     unit = estimate.time_unit
+    mean = f"{number(estimate.mean)} {unit}".rstrip() + in_larger_unit(estimate.mean, unit)
     rows = [
-        ["Mean residence time", f"{number(estimate.mean)} {unit}".rstrip() + counted_from(estimate.warnings)],
+        ["Mean residence time", mean + counted_from(estimate.warnings)],
         ["Variance", f"{number(estimate.variance)} {unit and unit + '²'}"],
         ["Skewness", number(estimate.skewness)],
         ["Excess kurtosis", number(estimate.kurtosis)],

@@ -128,8 +128,10 @@ def test_tritium_on_a_record_of_dates(command, tmp_path):
     inlet, outlet = np.where(days < days[25], 900, 10), (10 + 890 * np.exp(-faster * since)) / (15 * faster)
     rows = [f"{np.datetime64('1960-01-01') + d},{a},{b}" for d, a, b in zip(days, inlet, outlet, strict=True)]
     (path := tmp_path / "spring.csv").write_text("\n".join(["Date,inlet,outlet", *rows]))
-    found = json.loads(command("fit", path, "--model", "tank", "--half-life", "12.32 yr", "--json")[1])
+    options = "--model", "tank", "--half-life", "12.32 yr", "--save", tmp_path / "fit.json"
+    found = json.loads(command("fit", path, *options, "--json")[1])
     assert figures(found["parameters"], "tau", "gain") == pytest.approx([15 * 31_557_600, 1], rel=1e-5)
+    assert ", or 15.00 yr" in str(rtdjax.load(tmp_path / "fit.json"))
 
 
 def test_the_length_of_an_injection_is_estimated():
