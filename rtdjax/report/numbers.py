@@ -52,10 +52,14 @@ def in_a_line(estimate: "Estimate", unit: str = "") -> str:
     return f"{value_text(estimate)} {error_text(estimate)} {unit}".rstrip() + f"  (95 %: {interval})"
 
 
-def in_larger_unit(time: float, unit: str) -> str:
-    """As in ", or 47.77 d". Timestamps become seconds, also on a record of years."""
+def in_larger_unit(time: float, unit: str, error: float = math.nan) -> str:
+    """As in ", or 47.77 ± 0.20 d". Timestamps become seconds, also on a record of years."""
     larger = [own for own in ("h", "d", "yr") if _FEWEST_OF_UNIT * SECONDS_IN[own] <= time < math.inf]
-    return f", or {number(time / SECONDS_IN[larger[-1]])} {larger[-1]}" if unit == "s" and larger else ""
+    if unit != "s" or not larger:
+        return ""
+    time, error = time / SECONDS_IN[larger[-1]], error / SECONDS_IN[larger[-1]]
+    doubt = f" ± {number(error, error)}" if 0 < error < math.inf else ""
+    return f", or {number(time, error)}{doubt} {larger[-1]}"
 
 
 def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:

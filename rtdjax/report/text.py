@@ -103,7 +103,7 @@ def transport_rows(result: "Fit") -> list[list[str]]:
 
 
 def mean_text(mean: "Estimate", unit: str) -> str:
-    return in_a_line(mean, unit) + in_larger_unit(mean.value, unit)
+    return in_a_line(mean, unit) + in_larger_unit(mean.value, unit, mean.stderr)
 
 
 def counted_from(warnings: Iterable[str]) -> str:

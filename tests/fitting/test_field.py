@@ -1,6 +1,7 @@
 """What streams, soils and groundwater ask of a fit."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -131,7 +132,7 @@ def test_tritium_on_a_record_of_dates(command, tmp_path):
     options = "--model", "tank", "--half-life", "12.32 yr", "--save", tmp_path / "fit.json"
     found = json.loads(command("fit", path, *options, "--json")[1])
     assert figures(found["parameters"], "tau", "gain") == pytest.approx([15 * 31_557_600, 1], rel=1e-5)
-    assert ", or 15.00 yr" in str(rtdjax.load(tmp_path / "fit.json"))
+    assert re.search(r"or\s+15\.0+\s+±\s+\S+\s+yr", str(rtdjax.load(tmp_path / "fit.json")))
 
 
 def test_the_length_of_an_injection_is_estimated():
