@@ -30,6 +30,7 @@ from rtdjax.report.numbers import in_a_line
 if TYPE_CHECKING:
     from rtdjax.analysis.deconvolution import Deconvolution
     from rtdjax.fitting.result import Fit
+    from rtdjax.problems.problem import Trace
 
 
 def kinds_for(result: "Fit") -> list[str]:
@@ -67,11 +68,23 @@ def plot_log(result: "Fit", path: FilePath | None) -> Figure:
         if (elapsed := getattr(problem_of(result), "background", Background()).elapsed(used)) is not None:
             level += result.values["drift"] * elapsed
         if record.inlet is not None:
-            level += result.values["gain"] * record.inlet_samples()[1][0]
+            level += result.values["gain"] * record.inlet_samples()[1][0] * _share_surviving(result)
         axes.plot(used, level, color=FIT, linewidth=1.2, label="baseline")
     tidy(axes, time_label(record.time_unit), literal(record.outlet_name, 28))
     axes.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)
     return figure
+
+
+def _share_surviving(result: "Fit") -> float:
+    """Of a steady inlet, where the model has the tracer's decay."""
+    half_life = problem_of(result).to_dict().get("half_life")
+    return 1.0 if half_life is None else float(result.model.transfer_function(np.log(2) / half_life))
+
+
+def _misses(result: "Fit", trace: "Trace") -> np.ndarray:
+    """On the scale that was fitted."""
+    is_log = result.options.get("scale") == "log"
+    return trace.measured / trace.fitted - 1 if is_log else trace.measured - trace.fitted
 
 
 def plot_residuals(result: "Fit", path: FilePath | None) -> Figure:
@@ -79,7 +92,7 @@ def plot_residuals(result: "Fit", path: FilePath | None) -> Figure:
     traces, figure = solution_of(result, "Plots").traces, new_figure(*SMALL, path)
     axes = figure.subplots()
     for one in traces:
-        misses, lags = one.measured - one.fitted, np.arange(1, max(min(len(one.time) // 3, 60), 2))
+        misses, lags = _misses(result, one), np.arange(1, max(min(len(one.time) // 3, 60), 2))
         alike = [misses[lag:] @ misses[:-lag] / (misses @ misses or 1) for lag in lags]
         axes.plot(lags, alike, "o-", markersize=3, linewidth=1, label=literal(one.name, 30))
     reach = 2 / np.sqrt(min(len(one.time) for one in traces))
@@ -123,7 +136,7 @@ def plot_fit(result: "Fit", path: FilePath | None) -> Figure:
         is_log = result.options.get("scale") == "log"
         if is_log:
             above.set(yscale="log", ylim=(one.measured.min() / 3, one.measured.max() * 2))
-        dots(below, one.time, one.measured / one.fitted - 1 if is_log else one.measured - one.fitted)
+        dots(below, one.time, _misses(result, one))
         below.axhline(0, color=FIT, linewidth=1)
         tidy(above, y=literal(one.name, 40))
         tidy(below, y="relative miss" if is_log else "residual")

@@ -55,6 +55,8 @@ def test_a_steady_inlet_decays_on_its_way_also_through_a_pipe(tmp_path):
         "delay >> tank", rtdjax.Record(time, outlet, inlet, half_life=10), fix={"baseline": 0}
     )
     assert values(result, "delay", "tau", "gain") == pytest.approx([3.5, 6, 1], rel=1e-6)
+    drawn = {line.get_label(): line.get_ydata() for line in result.plot("", "log").axes[0].lines}
+    assert drawn["baseline"] == pytest.approx(outlet[0])
     result.save(tmp_path / "fit.json")
     assert rtdjax.load(tmp_path / "fit.json").predict(time, inlet) == pytest.approx(outlet)
 
@@ -152,6 +154,9 @@ def test_a_logarithmic_scale_is_least_squares_on_the_logarithms():
     expected = least_squares(lambda p: np.log(gamma_pulse(time, *p) / outlet), (10, 3, 50))
     assert values(result, "tau", "n", "gain") == pytest.approx(expected.x, rel=1e-4)
     assert result.sum_of_squares == pytest.approx(2 * expected.cost, rel=1e-4) and not result.warnings
+    misses = outlet / gamma_pulse(time, *expected.x) - 1
+    drawn = result.plot("", "residuals").axes[0].lines[0].get_ydata()
+    assert drawn[0] == pytest.approx(misses[1:] @ misses[:-1] / (misses @ misses), abs=0.002)
 
 
 def test_a_column_gives_its_transport_with_units(tmp_path):
