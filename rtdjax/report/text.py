@@ -48,7 +48,7 @@ _MEANINGS = {
     "baseline": "offset of the outlet",
 }
 _TRANSPORT = {
-    "velocity": "mean, of all the fluid",
+    "velocity": "length over the travel time",
     "dispersion": "dispersion coefficient",
     "dispersivity": "dispersion over velocity",
     "channel_velocity": "of the part that flows",
@@ -56,8 +56,8 @@ _TRANSPORT = {
     "storage_ratio": "storage area over channel area",
     "exchange_rate": "α, from the channel into storage",
     "flow_area": "flow over velocity",
-    "channel_area": "A",
-    "storage_area": "As",
+    "channel_area": "A, the section that flows",
+    "storage_area": "As, the stagnant section",
     "porosity": "share of the section that the tracer reaches",
 }
 _GAINS = {"pulse": "area under the curve", "measured": "change of outlet per change of inlet"}
