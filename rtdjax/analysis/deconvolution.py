@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.optimize import nnls
 
-from rtdjax.data.decay import with_decay_undone
+from rtdjax.data.decay import corrected_for_decay
 from rtdjax.data.record import Record
 from rtdjax.data.saved import FORMAT, strict
 from rtdjax.data.signals import lag_one_of
@@ -83,7 +83,7 @@ def deconvolve(
     not given.
     """
     check_positive(until=until, smoothing=smoothing)
-    test, record = settle_test(with_decay_undone(record))
+    test, record = settle_test(corrected_for_decay(record))
     (time, readings), inlet = record.outlet_samples(), inlet_of(record, test)
     time = test.on_clock(record, time)
     check_informative(record, test, time, readings, inlet)

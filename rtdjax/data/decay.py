@@ -66,6 +66,29 @@ def with_decay_undone(record: Record) -> Record:
     return record.replace(**changed, decay_undone_above=backgrounds).noting(said)
 
 
+def corrected_for_decay(record: Record) -> Record:
+    """For a method that cannot take the decay into its model, with a warning where that matters."""
+    record = with_decay_undone(record)
+    # An inlet that was steady before the record has left a level at the outlet, which must not be scaled.
+    if (
+        record.decay_undone_above is None
+        or not any(record.decay_undone_above[1:])
+        or not is_sampled_late(record)
+    ):
+        return record
+    said = (
+        "The outlet is sampled only after the tracer has arrived, so its background is unknown and the "
+        "correction for the decay may be far off. rtdjax fit with a flow model needs no such correction."
+    )
+    return record.noting(warnings=[said])
+
+
+def is_sampled_late(record: Record) -> bool:
+    """Whether the outlet's first reading comes after the measured inlet has left its level."""
+    time, inlet = record.inlet_samples()
+    return bool(record.outlet_samples()[0][0] > time[np.argmax(np.abs(inlet - inlet[0]) > np.ptp(inlet) / 2)])
+
+
 def as_measured(record: Record) -> Record:
     """With the decay back in its readings."""
     if record.half_life is None or record.decay_undone_above is None:

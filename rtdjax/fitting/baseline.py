@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from rtdjax.data.checks import is_single_pulse, signal_warnings
+from rtdjax.data.decay import is_sampled_late
 from rtdjax.data.signals import (
     SURE,
     count_crossings,
@@ -238,9 +239,7 @@ def without_unseen_background(polisher: Polisher, optimum: Optimum) -> tuple[Pol
     """
     problem: Any = polisher.problem
     baseline = problem.in_solving_order[problem.place("baseline")]
-    time, inlet = problem.data.inlet_samples()
-    arrival = time[np.argmax(np.abs(inlet - inlet[0]) > np.ptp(inlet) / 2)]
-    if problem.series[0].time[0] <= arrival or np.isfinite([baseline.low, baseline.high]).any():
+    if not is_sampled_late(problem.data) or np.isfinite([baseline.low, baseline.high]).any():
         return polisher, optimum
     said = "Held the baseline at zero: no reading shows a background to the decaying tracer (--corrections)."
     held = polisher.on(problem.constrained({"baseline": 0}, {}, ()).noting(said))

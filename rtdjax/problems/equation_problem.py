@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from rtdjax.data.decay import with_decay_undone
+from rtdjax.data.decay import corrected_for_decay
 from rtdjax.data.experiment import Experiment
 from rtdjax.data.record import Record
 from rtdjax.data.signals import guess_hold, usual_spacing
@@ -140,7 +140,9 @@ class EquationProblem(Problem):
 
 def equation_problem(model: Any, data: Record | Experiment, engine: Diffrax) -> EquationProblem:
     experiment, steps = _as_experiment(model, data)
-    origin: dict[str, Any] = provenance(data) if isinstance(data, Record) else {"time_unit": data.time_unit}
+    origin: dict[str, Any] = {"time_unit": data.time_unit}
+    if isinstance(data, Record):
+        origin = provenance(corrected_for_decay(data))
     origin["steps"] = (*steps, *_assumptions(model, experiment))
     model, needs_sizes = _as_module(model, tuple(experiment.inputs)), False
     if equations_in(model):
@@ -274,7 +276,7 @@ def _as_experiment(model: Any, data: Record | Experiment) -> tuple[Experiment, t
         raise InputError(
             "Equations take no fitted duration. Put the injection into them, with switching_times."
         )
-    data = with_decay_undone(data)
+    data = corrected_for_decay(data)
     if data.interval is not None:
         data = data.noting(["Took each sample at the middle of its interval."])
     signals = {name: values for name in ("flow", "volume") if (values := getattr(data, name)) is not None}

@@ -58,7 +58,7 @@ def settle_with_decay(record: Record, reference_flow: float | None) -> tuple[Tra
         test, record = settle_test(with_decay_undone(record), reference_flow)
         # The correction is exact for tracer that was all made at one time, whatever the flow does.
         is_stock = test.input == "washout" or (test.input == "step" and is_fed_from_stock(record))
-        if is_stock or _varies(record):
+        if is_stock or has_varying_pace(record):
             return test, record
         record = as_measured(record)
     else:
@@ -67,11 +67,11 @@ def settle_with_decay(record: Record, reference_flow: float | None) -> tuple[Tra
     said = f"The tracer decays in the model, with a half-life of {half_life} (--half-life)."
     doubt = "The decay is taken as at a steady flow, so it is only roughly right."
     return dataclasses.replace(test, half_life=record.half_life), record.noting(
-        [said], [doubt] * _varies(record)
+        [said], [doubt] * has_varying_pace(record)
     )
 
 
-def _varies(record: Record) -> bool:
+def has_varying_pace(record: Record) -> bool:
     return any(own is not None and np.nanmax(own) > np.nanmin(own) for own in (record.flow, record.volume))
 
 

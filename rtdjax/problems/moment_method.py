@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtdjax.data.decay import with_decay_undone
+from rtdjax.data.decay import corrected_for_decay
 from rtdjax.data.quantities import Quantity, dose_of
 from rtdjax.data.record import Record
 from rtdjax.data.signals import (
@@ -83,7 +83,7 @@ def moments(
     """
     if record.fits_duration:
         raise InputError("Moments cannot estimate the duration. Give it, or fit a model.")
-    test, record = settle_test(with_decay_undone(record))
+    test, record = settle_test(corrected_for_decay(record))
     time, values = record.outlet_samples()
     if len(time) < 4 or np.ptp(values) == 0:
         raise InputError("Moments need at least 4 outlet readings that are not all the same.")

@@ -75,7 +75,7 @@ class TracerProblem(Problem):
     def stages(self, misfit: Weighted) -> tuple[Stage, Weighted] | None:
         both_linear = all(u.is_linear for u in self.unknowns if u.name in ("gain", "baseline"))
         tested = as_tested(self.model, self.test)
-        network = self.network if tested is self.model else network_of(tested)
+        network = self.network if tested is self.model else self.network.as_tested(tested)
         return in_stages(network, misfit) if both_linear and self.searched else None
 
     def guesses(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:

@@ -47,6 +47,10 @@ class Network(abc.ABC):
     def kernel(self, values: Vector, lags: Array, order: int) -> Array:
         """As `models.base.kernel`."""
 
+    def as_tested(self, tested: Model) -> "Network":
+        """For its model within one of the `tracer_effects`."""
+        return network_of(tested)
+
     def responses(
         self, values: AnyArray, direction: np.ndarray, blocks: Sequence[Any], order: int, derivatives: int
     ) -> list[Expansion]:

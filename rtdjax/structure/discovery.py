@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtdjax.batches.cluster import connected
-from rtdjax.data.decay import with_decay_undone
+from rtdjax.data.decay import corrected_for_decay
 from rtdjax.data.output import FilePath, write_text
 from rtdjax.data.record import Record
 from rtdjax.data.saved import FORMAT, strict
@@ -24,6 +24,7 @@ from rtdjax.models.elements import Bypass
 from rtdjax.models.expression import as_model
 from rtdjax.models.user_models import notice_code
 from rtdjax.problems.constraints import Bounds
+from rtdjax.problems.injection import has_varying_pace
 from rtdjax.problems.tracer_problem import TracerProblem, tracer_problem
 from rtdjax.search.rounds import Progress
 from rtdjax.structure.exploration import CHOICE_PENALTY, Exploration
@@ -118,7 +119,9 @@ def discover(
         raise InputError(
             "Discovery cannot estimate the duration. Give it, as from a fit with --duration fit."
         )
-    record = with_decay_undone(record).replace(half_life=None, decay_undone_above=None)
+    # Under a measured inlet at a steady flow the networks take the decay, as a fit's model does.
+    if record.inlet is None or has_varying_pace(record):
+        record = corrected_for_decay(record).replace(half_life=None, decay_undone_above=None)
     arguments = DEFAULTS | {"fix": fix, "bounds": bounds, "seed": seed}
     options = recorded_options(arguments | {"corrections": "none"})
     empty = tracer_problem(Bypass(), record, reference_flow).constrained(fix or {}, bounds or {}, ())

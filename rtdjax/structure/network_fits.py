@@ -16,7 +16,7 @@ from rtdjax.numerics.program import program
 from rtdjax.problems.first_guesses import plausible_values
 from rtdjax.problems.problem import FLAT_COST, Look
 from rtdjax.problems.space import Unknown
-from rtdjax.problems.tracer_misfit import TracerOutlet
+from rtdjax.problems.tracer_misfit import TracerOutlet, as_tested
 from rtdjax.problems.tracer_problem import TracerProblem, tracer_unknowns
 from rtdjax.search.descent import descend
 from rtdjax.search.evolution import MEMBERS, draws_for, search_islands
@@ -68,7 +68,8 @@ class NetworkFits:
         if exact:
             model, predictor = self.elements.model(shape), problem.misfit.predictor
             assert isinstance(predictor, TracerOutlet)
-            misfit = dataclasses.replace(problem.misfit, predictor=TracerOutlet(model, predictor.plan))
+            predictor = TracerOutlet(as_tested(model, problem.test), predictor.plan)
+            misfit = dataclasses.replace(problem.misfit, predictor=predictor)
             problem, names = dataclasses.replace(problem, model=model, misfit=misfit), model.parameters
         named = [dataclasses.replace(u, name=name) for u, name in zip(own, names, strict=True)]
         network = self.elements.wiring(shape, exact)

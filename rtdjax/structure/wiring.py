@@ -5,6 +5,7 @@ earlier registers combined. For the exact response, the network is also multipli
 terms that each have a single dead time, which is taken out before the term is inverted.
 """
 
+import dataclasses
 import functools
 from collections import Counter
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from rtdjax.models.elements import Bypass
 from rtdjax.models.networks import Parallel, Recycle, Series
 from rtdjax.models.parameters import keyword, own_parameters, with_values
 from rtdjax.models.paths import lag_behind
+from rtdjax.models.tracer_effects import Decaying
 from rtdjax.numerics.arrays import light_module, pad, safe_log
 from rtdjax.numerics.complex_math import complex_exp, reciprocal
 from rtdjax.numerics.inlet import SPIKE
@@ -139,6 +141,8 @@ class Wiring(Network):
     steps: Any
     terms: Any
     counts: Any
+    # The rate at which the tracer decays, if it does.
+    decay: Any = None
 
     # Second derivatives would take longer to compile than a whole search takes.
     can_bend: ClassVar[bool] = False
@@ -148,8 +152,13 @@ class Wiring(Network):
     def size(self) -> int:
         return len(self.steps) // 2
 
+    def as_tested(self, tested: Model) -> "Wiring":
+        assert isinstance(tested, Decaying)
+        return dataclasses.replace(self, decay=tested.rate)
+
     def registers(self, values: Array, s: Array, with_delays: bool) -> tuple[Array, Array]:
         """Every node's transfer function, and every element's dead time."""
+        s = s if self.decay is None else s + self.decay
         spare = jnp.pad(values, (0, max(len(one.parameters) for one in self.elements)))
 
         def of_element(template: Element, first: Array, second: Array, offset: Array) -> tuple[Array, Array]:
@@ -190,6 +199,8 @@ class Wiring(Network):
         registers, dead_times = self.registers(values, s, with_delays=False)
         shares = jnp.clip(values, 1e-12, 1 - 1e-12)
         weights = terms[:, count:-2] @ jnp.log(jnp.concatenate([shares, 1 - shares])) + terms[:, -2]
+        if self.decay is not None:
+            weights -= self.decay * (terms[:, :count] @ dead_times)
 
         def add_term(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             powers, delay = terms[number, :count], terms[number, :count] @ dead_times

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtdjax.data.decay import with_decay_undone
+from rtdjax.data.decay import corrected_for_decay
 from rtdjax.data.output import FilePath, write_text
 from rtdjax.data.record import Record
 from rtdjax.data.saved import FORMAT, strict
@@ -135,7 +135,7 @@ def track(
     """
     if not isinstance(record, Record):
         raise InputError("track takes a Record. Make one with rtdjax.read or rtdjax.Record.")
-    as_given = record = with_decay_undone(record)
+    as_given = record = corrected_for_decay(record)
     if is_staircase(record.outlet):
         said = "The outlet is held between readings, as from a slow analyser; took its repeats for missing."
         record = record.replace(outlet=without_repeats(record.outlet)).noting([said])

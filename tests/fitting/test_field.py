@@ -30,6 +30,25 @@ def test_tritium_in_late_samples_and_in_calendar_years(run):
     )
 
 
+def test_a_correction_for_decay_warns_of_late_samples(run):
+    found = run("moments", "tritium-late-samples", "--half-life", 12.32)
+    assert any("background is unknown" in said for said in found["warnings"])
+
+
+def decayed_in_pipe_and_tank():
+    time, rate = np.arange(80.0), np.log(2) / 10
+    inlet, faster = np.where(time < 20, 4.0, 9.0), 1 / 6 + rate
+    outlet = np.exp(-rate * 3.5) / (6 * faster) * (9 - 5 * np.exp(-faster * np.maximum(time - 23.5, 0)))
+    return time, inlet, outlet
+
+
+def test_discovery_has_the_decay_in_its_networks():
+    time, inlet, outlet = decayed_in_pipe_and_tank()
+    record = rtdjax.Record(time, np.where(time > 21, outlet, np.nan), inlet, half_life=10)
+    best = rtdjax.discover(record, elements=["tank", "delay"], size=2, keep=1, fix={"baseline": 0}).best
+    assert values(best, "delay", "tau", "gain") == pytest.approx([3.5, 6, 1], rel=1e-5)
+
+
 def test_discharge_by_dilution(run):
     options = "late-slug", "--start", "2024-05-02 10:10"
     assert run("moments", *options, "--mass", 50000)["flow"] == pytest.approx(25, rel=0.01)
@@ -48,9 +67,7 @@ def test_a_tracer_that_lowers_the_reading_gives_the_same_discharge():
 
 
 def test_a_steady_inlet_decays_on_its_way_also_through_a_pipe(tmp_path):
-    time, rate = np.arange(80.0), np.log(2) / 10
-    inlet, faster = np.where(time < 20, 4.0, 9.0), 1 / 6 + rate
-    outlet = np.exp(-rate * 3.5) / (6 * faster) * (9 - 5 * np.exp(-faster * np.maximum(time - 23.5, 0)))
+    time, inlet, outlet = decayed_in_pipe_and_tank()
     result = rtdjax.fit(
         "delay >> tank", rtdjax.Record(time, outlet, inlet, half_life=10), fix={"baseline": 0}
     )
