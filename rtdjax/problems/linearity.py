@@ -63,8 +63,9 @@ def with_linear_parameters(problem: Problem) -> Problem:
             for value in _far_apart(u, point[u.name]):
                 after = slopes(point | {u.name: np.asarray(value)})
                 for name in (u.name, *others):
-                    size = np.linalg.norm(before[name])
-                    if after is None or not np.linalg.norm(after[name] - before[name]) < 1e-6 * size:
+                    if after is None or not _length(after[name] - before[name]) < 1e-6 * _length(
+                        before[name]
+                    ):
                         return False
         return len(bases) == 2
 
@@ -72,11 +73,16 @@ def with_linear_parameters(problem: Problem) -> Problem:
     for u in sorted(candidates, key=_is_bounded):
         room = not _is_bounded(u) or sum(map(_is_bounded, found.values())) < _MOST_BOUNDED
         if room and is_linear(u, [*known, *found]):
-            typical = np.sqrt(problem.spread) / np.linalg.norm(bases[0][1][u.name])
+            typical = np.sqrt(problem.spread) / _length(bases[0][1][u.name])
             found[u.name] = dataclasses.replace(
                 u, is_linear=True, anchor=float(np.clip(typical, u.low, u.high))
             )
     return dataclasses.replace(problem, unknowns=tuple(found.get(u.name, u) for u in problem.unknowns))
+
+
+def _length(slopes: np.ndarray) -> float:
+    """At the far end of a range, an exponential's slopes may be too large to square."""
+    return float(np.hypot.reduce(slopes, initial=0.0))
 
 
 def _is_bounded(u: Unknown) -> bool:
