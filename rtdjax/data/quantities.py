@@ -32,7 +32,7 @@ def quantity(option: str, given: Any) -> Quantity:
 
 def time_of(option: str, given: Any, time_unit: str) -> float:
     """In the record's unit of time, which a bare number is taken to have."""
-    if not has_unit(given):
+    if is_bare_number(given):
         return float(given)
     value, own = quantity(option, given)
     if standard(own) not in SECONDS_IN | LITRES_IN:  # a chromatograph counts in the volume that has passed
@@ -45,12 +45,12 @@ def time_of(option: str, given: Any, time_unit: str) -> float:
     return value * factor
 
 
-def has_unit(given: Any) -> bool:
+def is_bare_number(given: Any) -> bool:
     try:
         float(given)
     except (TypeError, ValueError):
-        return True
-    return False
+        return False
+    return True
 
 
 def lengths_of(given: Any) -> list[Quantity]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtdjax.data.decay import can_be_corrected
 from rtdjax.data.preparation import prepare
-from rtdjax.data.quantities import has_unit, time_of
+from rtdjax.data.quantities import is_bare_number, time_of
 from rtdjax.data.record import Note, Record, WholeLog
 from rtdjax.data.signals import usual_spacing
 from rtdjax.data.throughput import check_forward_flow, without_meter_noise
@@ -280,7 +280,7 @@ def _inlet_held(record: Record) -> Record:
 
 def _unlikely_in_seconds(record: Record, options: Mapping[str, Any]) -> list[str]:
     """Timestamps become seconds, which a user who thinks in days or years has no reason to expect."""
-    bare = {name for name in ("half_life", "interval") if not has_unit(options[name])}
+    bare = {name for name in ("half_life", "interval") if is_bare_number(options[name])}
     said = []
     if "half_life" in bare and not can_be_corrected(record):
         said.append(
