@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from rtdjax.fitting.ranking import Ranking
     from rtdjax.fitting.result import Fit
     from rtdjax.problems.moment_method import MomentEstimate
+    from rtdjax.uncertainty.estimates import Estimate
 
 WIDTH = 100
 _MEAN, _DISCHARGE = "Mean residence time", "Discharge"
