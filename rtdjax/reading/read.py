@@ -98,8 +98,10 @@ class _Signals(NamedTuple):
 
 
 def reading_of(source: Any, options: Mapping[str, Any], role: str = "outlet") -> tuple[Record, Part]:
-    """As `read`, and which part of the log that is. With another `role`, that curve stands for the outlet."""
-    options = DEFAULTS | dict(options)
+    """As `read`, and which part of the log that is. With the `role` of inlet, the log has no outlet."""
+    options = given = DEFAULTS | dict(options)
+    if role == "inlet":  # it is found and cleaned as a lone outlet would be
+        options = given | {"outlet": given["inlet"], "inlet": None, "input": "pulse", "half_life": None}
     roles, runs, each = _runs_in(source, options, role)
     needs_zero = "inlet" not in roles.curves and role == "outlet"
     lasts = options["duration"] is not None
@@ -108,8 +110,10 @@ def reading_of(source: Any, options: Mapping[str, Any], role: str = "outlet") ->
     record = _collected(record, runs[part.run].log, part, roles, options["interval"])
     cleaning = {name: options[name] for name in ("despike", "drift", "clip", "half_life")}
     record = prepare(spread_rounded_times(record), **cleaning)
+    if role == "inlet":
+        record = _as_inlet(record, given)
     if runs[part.run].log.axis.stamps is not None:
-        record = record.noting(warnings=_unlikely_in_seconds(record, options))
+        record = record.noting(warnings=_unlikely_in_seconds(record, given))
     return record, part
 
 
@@ -130,12 +134,14 @@ def _runs_in(source: Any, options: Mapping[str, Any], role: str) -> tuple[Roles,
 
 def read_inlet(source: Any, **options: Any) -> Record:
     """A record of a file that holds only an inlet, to simulate with; its outlet is zero."""
-    as_outlet = {"outlet": options.get("inlet"), "inlet": None, "input": "pulse", "half_life": None}
-    record = reading_of(source, options | as_outlet, "inlet")[0]
+    return reading_of(source, options, "inlet")[0]
+
+
+def _as_inlet(record: Record, options: Mapping[str, Any]) -> Record:
     record = record.replace(
-        inlet=record.outlet, outlet=np.zeros(len(record)), input=options.get("input"), censored=None
+        inlet=record.outlet, outlet=np.zeros(len(record)), input=options["input"], censored=None
     )
-    return prepare(_inlet_held(record), half_life=options.get("half_life"))
+    return prepare(_inlet_held(record), half_life=options["half_life"])
 
 
 def _signals_on(log: Log, roles: Roles) -> _Signals:

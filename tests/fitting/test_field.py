@@ -126,7 +126,7 @@ def test_intervals_from_dates_and_from_an_option(tmp_path):
     )
 
 
-def test_times_given_with_units_on_a_record_of_dates(tmp_path):
+def test_times_given_with_units_on_a_record_of_dates(command, tmp_path):
     rows = [f"2024-03-{day:02},{day % 3},{day % 5}" for day in range(1, 30, 2)]
     (path := tmp_path / "run.csv").write_text("\n".join(["Date,inlet,outlet", *rows]))
     record = rtdjax.read(path, half_life="0.5 years", interval="36 h")
@@ -135,6 +135,7 @@ def test_times_given_with_units_on_a_record_of_dates(tmp_path):
     for name in ("half_life", "interval"):
         assert "taken for seconds" in rtdjax.read(path, **{name: 2}).warnings[0]
         assert not rtdjax.read(path, **{name: 129_600}).warnings
+    assert "taken for seconds" in command("simulate", path, "--model", "tank(tau=9)", "--half-life", 2)[2]
     with pytest.raises(rtdjax.InputError, match="no unit of --interval"):
         rtdjax.read(path, interval="2 kg")
     with pytest.raises(rtdjax.InputError, match="no known unit"):
