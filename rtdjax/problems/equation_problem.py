@@ -139,11 +139,8 @@ class EquationProblem(Problem):
 
 
 def equation_problem(model: Any, data: Record | Experiment, engine: Diffrax) -> EquationProblem:
-    experiment, steps = _as_experiment(model, data)
-    origin: dict[str, Any] = {"time_unit": data.time_unit}
-    if isinstance(data, Record):
-        origin = provenance(corrected_for_decay(data))
-    origin["steps"] = (*steps, *_assumptions(model, experiment))
+    experiment, origin = _as_experiment(model, data)
+    origin["steps"] = (*origin["steps"], *_assumptions(model, experiment))
     model, needs_sizes = _as_module(model, tuple(experiment.inputs)), False
     if equations_in(model):
         needs_sizes, engine = engine.sizes is None and has_stiff_elements(model), suited(engine, model)
@@ -265,13 +262,13 @@ def _readings(model: Any, experiment: Experiment, engine: Diffrax) -> tuple[Weig
     return Weighted(predictor, pad(readings, rows).ravel(), pad(roots, rows).ravel()), tuple(series)
 
 
-def _as_experiment(model: Any, data: Record | Experiment) -> tuple[Experiment, tuple[str, ...]]:
+def _as_experiment(model: Any, data: Record | Experiment) -> tuple[Experiment, dict[str, Any]]:
     """A record's inlet, flow and volume feed the inputs, and its outlet is the one output.
 
-    Also gives the record's steps, with whatever had to be guessed.
+    Also gives its provenance, with whatever had to be guessed among the steps.
     """
     if isinstance(data, Experiment):
-        return data, ()
+        return data, {"time_unit": data.time_unit, "steps": ()}
     if data.fits_duration:
         raise InputError(
             "Equations take no fitted duration. Put the injection into them, with switching_times."
@@ -302,7 +299,8 @@ def _as_experiment(model: Any, data: Record | Experiment) -> tuple[Experiment, t
         start = 0.0
     hold = {own: kind for own, kind in hold.items() if own in signals}
     outputs = {name: data.outlet}
-    return Experiment(data.time, outputs, signals, hold=hold, weights=data.weights, start=start), steps
+    experiment = Experiment(data.time, outputs, signals, hold=hold, weights=data.weights, start=start)
+    return experiment, provenance(data) | {"steps": steps}
 
 
 def _assumptions(model: Any, experiment: Experiment) -> tuple[str, ...]:
