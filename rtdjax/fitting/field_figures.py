@@ -127,7 +127,7 @@ def _along(result: Fit, problem: TracerProblem, flow: _Term | None, volume_unit:
     result = dataclasses.replace(
         result, steps=(*result.steps, *steps), warnings=(*result.warnings, *warnings)
     )
-    return _with_transport(result, terms)
+    return _with_transport(result, terms, unit)
 
 
 def _transport(speed: _Term, spreading: _Term) -> dict[str, _Term]:
@@ -163,11 +163,8 @@ def _areas(result: Fit, wet: _Term, unit: str, has_storage: bool) -> dict[str, _
     return found
 
 
-def _with_transport(result: Fit, terms: dict[str, _Term]) -> Fit:
-    length, time = (
-        lengths_of(result.options["length"])[0].unit or "length",
-        problem_of(result).time_unit or "time",
-    )
+def _with_transport(result: Fit, terms: dict[str, _Term], length_unit: str) -> Fit:
+    length, time = length_unit or "length", problem_of(result).time_unit or "time"
     by_ending: dict[str, Any] = {
         "velocity": f"{length}/{time}",
         "dispersion": f"{length}²/{time}",
