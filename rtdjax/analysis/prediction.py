@@ -131,7 +131,7 @@ def validate(result: Fit, record: Record) -> Validation:
         )
     counted, problem = np.flatnonzero(record.observed), problem_of(result)
     if isinstance(problem, TracerProblem):
-        record = as_measured(record) if problem.test.half_life else record
+        record = problem.in_own_units(as_measured(record) if problem.test.half_life else record)
         counted = counted[rows_of_past(result, problem.test.on_clock(record, record.time[counted])) :]
     measured = record.outlet[counted]
     misses = measured - predicted[counted]

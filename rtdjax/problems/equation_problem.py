@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from rtdjax.data.conversion import in_units
 from rtdjax.data.decay import corrected_for_decay
 from rtdjax.data.experiment import Experiment
 from rtdjax.data.record import Record
@@ -112,6 +113,9 @@ class EquationProblem(Problem):
         self.fitted({})  # refuses a result without its model
         if data is None and self.data is None:
             raise InputError("A saved result holds no data. Give predict an experiment, or times and inputs.")
+        if isinstance(data, Record):
+            units = (getattr(self.data, name, "") for name in ("flow_unit", "volume_unit"))
+            data = in_units(data, self.time_unit, *units)
         if data is None or isinstance(data, Record | Experiment):
             experiment = self.experiment if data is None else _as_experiment(self.model, data)[0]
         elif inlet is None and self.data is not None:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from rtdjax.data.conversion import in_units
 from rtdjax.data.experiment import Experiment
 from rtdjax.data.record import Record
-from rtdjax.data.units import flow_conversion, standard
+from rtdjax.data.units import standard
 from rtdjax.errors import InputError, check_choice, shorten
 from rtdjax.models.expression import as_model
 from rtdjax.models.parameters import scalar_slots
@@ -71,17 +72,11 @@ def _in_one_unit_of_flow(data: Sequence[Any]) -> list[Any]:
     """That of the first record which names one, since all share a reference flow."""
     units = [standard(one.flow_unit) if isinstance(one, Record) else "" for one in data]
     unit, converted = next(filter(None, units), ""), []
-    amount, _, per = unit.partition("/")
     for one, own in zip(data, units, strict=True):
         if isinstance(one, Record) and one.flow is not None and own != unit:
-            conversion = flow_conversion(own, per, amount)
-            if conversion.doubt:
-                raise InputError(
-                    f"The flows are in {unit} and {own}, which do not convert. Give them in one."
-                )
             done = "Converted the flow to" if own else "Took the flow to be in"
             said = f"{done} {unit}, the unit of another record."
-            one = one.replace(flow=one.flow * conversion.factor, flow_unit=unit).noting([said])
+            one = in_units(one, flow_unit=unit).replace(flow_unit=unit).noting([said])
         converted.append(one)
     return converted
 

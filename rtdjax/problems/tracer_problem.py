@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rtdjax.data.conversion import in_units
 from rtdjax.data.record import Record, limits_of
 from rtdjax.data.signals import usual_spacing
 from rtdjax.errors import InputError
@@ -162,6 +163,7 @@ class TracerProblem(Problem):
 
     def predictor(self, data: Any = None, inlet: Any = None) -> TracerOutlet:
         """For a record; or for times, with this inlet or else the fitted test's."""
+        data = self.in_own_units(data) if isinstance(data, Record) else data
         flow_varies = isinstance(data, Record) and data.flow is not None and np.ptp(data.flow) != 0
         if flow_varies and self.test.reference_flow is None:
             raise InputError(
@@ -187,6 +189,9 @@ class TracerProblem(Problem):
         if test.level == "balance":
             return dataclasses.replace(predictor, plan=balance_of(record, test, time, None))
         return predictor
+
+    def in_own_units(self, record: Record) -> Record:
+        return in_units(record, self.time_unit, self.test.flow_unit, self.test.volume_unit)
 
     def _test_for(self, record: Record) -> TracerTest:
         """What another record says of its own test; the rest is as in the fitted one."""

@@ -245,6 +245,20 @@ def test_the_flows_of_a_joint_fit_may_have_different_units():
         rtdjax.fit("tanks", [run_at(2, 2, "L/min"), run_at(6, 0.36, "t/h")])
 
 
+def test_another_record_is_predicted_in_the_fits_units(tmp_path):
+    units = {"time_unit": "min", "flow_unit": "L/min", "volume_unit": "L"}
+    result = rtdjax.fit("tanks", rtdjax.Record(TIME, gamma_pulse(TIME, 12, 3), flow=2, volume=24, **units))
+    # Three times the flow through twice the volume, and a pulse of the same area on the fit's clock.
+    outlet = gamma_pulse(1.5 * TIME, 12, 3)
+    units = {"time_unit": "s", "flow_unit": "m3/h", "volume_unit": "m3"}
+    other = rtdjax.Record(60 * TIME, outlet, flow=0.36, volume=0.048, **units)
+    assert rtdjax.validate(result, other).rmse < 1e-5
+    result.save(tmp_path / "fit.json")
+    assert rtdjax.load(tmp_path / "fit.json").predict(other) == pytest.approx(outlet, abs=1e-5)
+    with pytest.raises(rtdjax.InputError, match="do not convert"):
+        result.predict(other.replace(flow_unit="t/h"))
+
+
 def test_a_batchs_table_has_each_discharge_and_velocity():
     records = [rtdjax.Record(TIME, gamma_pulse(TIME, 10, 3, area), time_unit="s") for area in (50, 100)]
     batch = rtdjax.fit_many("tanks", records, mass=200, length="30 m")
