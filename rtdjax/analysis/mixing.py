@@ -19,7 +19,7 @@ from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.expression import known_model
 from rtdjax.numerics.inlet import STEP
 from rtdjax.numerics.program import program, small_program
-from rtdjax.simulation.figures import Figure, times_of, variance_of, with_indices
+from rtdjax.simulation.figures import Figure, quantile_table, times_of, variance_of, with_indices
 from rtdjax.simulation.network import ModelNetwork, network_of, vector_of
 from rtdjax.simulation.stages import mean_of, transfer_with_slopes
 from rtdjax.simulation.tabulation import crossing_slopes, step_table
@@ -116,7 +116,7 @@ def indices(model: Any, *, volume: float | None = None, flow: float | None = Non
 def _indices(model: Any, volume: float | None, flow: float | None) -> dict[str, Estimate]:
     source = model.best if isinstance(model, Ranking) else model
     (volume, flow), known = _vessel(source, volume, flow), known_model(source)
-    nominal, times = volume / flow if volume and flow else None, times_of(known, step_table(known))
+    nominal, times = volume / flow if volume and flow else None, times_of(known, quantile_table(known))
     figures = {"mean": times["mean"], "variance": variance_of(known, times["mean"].value)}
     figures |= with_indices(times, nominal)
     if flow:

@@ -8,8 +8,8 @@ import numpy as np
 from rtdjax.fitting.result import Fit, problem_of, propagate, solution_of
 from rtdjax.numerics.devices import in_threads
 from rtdjax.problems.tracer_problem import TracerProblem
-from rtdjax.simulation.figures import Figure, times_of, with_indices
-from rtdjax.simulation.tabulation import StepTable, step_table
+from rtdjax.simulation.figures import Figure, quantile_table, times_of, with_indices
+from rtdjax.simulation.tabulation import StepTable
 from rtdjax.uncertainty.estimates import Estimate
 from rtdjax.uncertainty.hidden_tail import HiddenTail, hidden_tail
 
@@ -59,7 +59,7 @@ def mixed(
 
 
 def _with_and_without_tail(result: Fit, nominal: float | None) -> dict[str, tuple[Estimate, Estimate]]:
-    problem, table = problem_of(result), step_table(model := result.model, 1e-6)
+    problem, table = problem_of(result), quantile_table(model := result.model, 1e-6)
     assert isinstance(problem, TracerProblem)
     times, tail = times_of(model, table), None
     if result.data is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from rtdjax.models.base import Model, has_mean, has_variance
 from rtdjax.simulation.network import network_of, vector_of
 from rtdjax.simulation.stages import means_with_slopes, transfer_with_slopes
-from rtdjax.simulation.tabulation import StepTable, crossing_slopes
+from rtdjax.simulation.tabulation import StepTable, crossing_slopes, step_table
 
 SHARES = {"t10": 0.1, "t50": 0.5, "t90": 0.9}
 # Over the mean. Rounding costs the variance 1e-16 over this; the step itself, its fourth power.
@@ -29,6 +29,11 @@ def mean_figure(model: Model) -> Figure:
         return Figure(np.inf, 0 * vector_of(model))
     (mean,), (slopes,) = means_with_slopes(network_of(model), vector_of(model)[None])
     return Figure(float(mean), slopes)
+
+
+def quantile_table(model: Model, tolerance: float = 1e-8) -> StepTable:
+    """As much of F(t) as `times_of` needs."""
+    return step_table(model, tolerance, max(SHARES.values()))
 
 
 def times_of(model: Model, table: StepTable) -> dict[str, Figure]:

@@ -17,7 +17,7 @@ _JUMP = 1e-3
 
 
 class StepTable(NamedTuple):
-    """Straight lines through these points are F(t), until all but 1e-9 has left."""
+    """Straight lines through these points are F(t), until the share that was asked for has left."""
 
     ages: np.ndarray
     left: np.ndarray
@@ -29,7 +29,8 @@ class StepTable(NamedTuple):
         return float(np.interp(share, np.maximum.accumulate(self.left), self.ages))
 
 
-def step_table(model: Model, tolerance: float = 1e-8) -> StepTable:
+def step_table(model: Model, tolerance: float = 1e-8, up_to: float = 1 - 1e-9) -> StepTable:
+    """It ends a little after the share `up_to` has left. The far tail of a loop is most of the work."""
     require_values(model)
     network, values = network_of(model), vector_of(model)
 
@@ -39,10 +40,10 @@ def step_table(model: Model, tolerance: float = 1e-8) -> StepTable:
     mean = mean_of(model) or 1.0
     ages = np.append(0, mean * np.geomspace(1e-6, 30, 1000))
     left = step(ages)
-    if left[-1] < 1 - 1e-9:
+    if left[-1] < up_to:
         later = mean * np.geomspace(31, 1e5, 200)
         ages, left = np.append(ages, later), np.append(left, step(later))
-    last = np.flatnonzero(left < 1 - 1e-9).max(initial=0) + 2
+    last = np.flatnonzero(left <= up_to).max(initial=0) + 3
     ages, left = ages[:last], left[:last]
     cells = np.arange(len(ages) - 1)
     for _ in range(24):
