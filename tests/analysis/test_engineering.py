@@ -70,21 +70,20 @@ def test_deconvolving_between_two_probes():
 
 
 def test_a_designed_inlet_beats_a_pulse_in_simulated_fits():
-    plan = rtdjax.design("delay(delay=7) >> tank(tau=5)", samples=200, noise=0.02)
+    plan = rtdjax.design(truth := "delay(delay=7) >> tank(tau=5)", samples=200, noise=0.02)
 
-    def scatter(inlet):
+    def scatter(inlet, model, **options):
         clean = oracle.delayed_tank(inlet, 7, 5, plan.dt)
         fits = [
-            rtdjax.fit("delay >> tank", rtdjax.Record(plan.time, clean + noise(seed, 200, 0.02), inlet))
+            rtdjax.fit(model, rtdjax.Record(plan.time, clean + noise(seed, 200, 0.02), inlet), **options)
             for seed in range(40)
         ]
         return np.std([[one.values["delay"], one.values["tau"]] for one in fits], axis=0)
 
-    designed = scatter(plan.inlet)
+    designed = scatter(plan.inlet, "delay >> tank")
     assert designed == pytest.approx([plan.errors["delay"], plan.errors["tau"]], rel=0.35)
-    assert np.all(
-        designed < scatter(1.0 * ((plan.time > 0.1 * plan.length) & (plan.time < 0.5 * plan.length)))
-    )
+    pulse = 1.0 * ((plan.time > 0.1 * plan.length) & (plan.time < 0.5 * plan.length))
+    assert np.all(designed < scatter(pulse, truth, search="none"))  # though the pulse starts at the truth
 
 
 def test_deconvolution_does_not_take_a_drift_for_a_tail_in_silence():

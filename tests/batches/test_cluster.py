@@ -29,19 +29,21 @@ def test_a_cluster_gives_the_same_results_also_when_a_worker_is_lost():
             while victims:
                 os.kill(victims.pop(), 9)
 
+        # Each job runs here first, so that the workers find its programs compiled.
         records = pulses(24)
+        here = rtdjax.fit_many("tanks", records, diagnose=True)
         there = rtdjax.fit_many(
             "tanks", records, diagnose=True, cluster=cluster.scheduler_address, progress=kill
         )
-        assert not victims and there.to_dict() == rtdjax.fit_many("tanks", records, diagnose=True).to_dict()
+        assert not victims and there.to_dict() == here.to_dict()
 
         result = there[0]
         np.testing.assert_array_equal(
-            *(rtdjax.bootstrap(result, 100, cluster=own).samples["n"] for own in (client, None))
+            *(rtdjax.bootstrap(result, 100, cluster=own).samples["n"] for own in (None, client))
         )
 
         record = valve_record(oracle.delayed_tank(INLET, 20.5, 40))
-        there, here = (rtdjax.discover(record, size=2, keep=2, cluster=own) for own in (client, None))
+        here, there = (rtdjax.discover(record, size=2, keep=2, cluster=own) for own in (None, client))
         assert there.trade == here.trade and there.best.values == pytest.approx(here.best.values)
 
         class OwnTank(rtdjax.Element):
