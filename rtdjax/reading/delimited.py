@@ -30,7 +30,7 @@ from rtdjax.reading.table import Table, no_numbers
 
 SPACES = " "
 # In order of preference: a comma is the likeliest to stand inside a cell.
-_SEPARATORS = ("\t", ";", "|", ",", SPACES)
+SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _ALIASES = {"tab": "\t", "\\t": "\t", "space": SPACES, "whitespace": SPACES, "comma": ",", "semicolon": ";"}
 _LONGEST_LINE = 1_000_000
 
@@ -39,6 +39,15 @@ class Dialect(NamedTuple):
     separator: str
     rows: list[list[str]]
     layout: Layout
+
+
+def separator_named(given: str | None) -> str | None:
+    separator = _ALIASES.get(given or "", given)
+    if separator is not None and (len(separator) != 1 or separator in '"\n\r'):
+        raise InputError(
+            f"The separator must be one character, 'tab' or 'space', not '{shorten(separator)}'."
+        )
+    return separator
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -58,22 +67,18 @@ def find_dialect(name: str, lines: list[str], separator: str | None) -> Dialect:
         raise InputError(
             f"{name} has a line of over {_LONGEST_LINE:,} characters. Put each sample on a line of its own."
         )
-    separator = _ALIASES.get(separator or "", separator)
+    separator = separator_named(separator)
     if separator is None and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.I)):
-        separator = declared[1]
-    if separator is not None and (len(separator) != 1 or separator in '"\n\r'):
-        raise InputError(
-            f"The separator must be one character, 'tab' or 'space', not '{shorten(separator)}'."
-        )
+        separator = separator_named(declared[1])
     if separator is None:
         sample = [line for line in lines if re.search(r"\d", line) and not is_comment([line])]
         sample = sample[len(sample) // 4 :: len(sample) // 60 + 1]
         scores = {
-            candidate: _score([split_line(line, candidate) for line in sample]) for candidate in _SEPARATORS
+            candidate: _score([split_line(line, candidate) for line in sample]) for candidate in SEPARATORS
         }
         best = max(scores.values())
         separator = (
-            next(candidate for candidate in _SEPARATORS if scores[candidate] >= 0.9 * best) if best else "\t"
+            next(candidate for candidate in SEPARATORS if scores[candidate] >= 0.9 * best) if best else "\t"
         )
     rows = [split_line(line, separator) for line in lines]
     if (layout := find_layout(rows)) is None:

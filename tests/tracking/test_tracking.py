@@ -151,6 +151,16 @@ def test_a_stream_outlives_a_title_a_wrong_time_and_a_missing_code(command, monk
     assert code == 2 and "--date-order" in err
 
 
+@pytest.mark.parametrize(
+    ("mark", "options"), [(";", ["--separator", "semicolon"]), ("\t", ["--separator", "\\t"]), ("|", [])]
+)
+def test_a_stream_takes_the_separators_of_a_file(command, monkeypatch, mark, options):
+    text = "time,inlet,outlet\n0,1,2\n7,2,3\n".replace(",", mark)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    code, out, _ = command("track", "-", *options)
+    assert code == 0 and out.splitlines()[1:] == ["0,,,,", "7,,,,"]
+
+
 def test_the_command_on_a_file_and_on_a_stream(command, tmp_path):
     file = write_csv(tmp_path / "line.csv", time=TIME, inlet=INLET, outlet=OUTLET, flow=FLOW)
     code, out, _ = command(
