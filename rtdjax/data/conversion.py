@@ -15,6 +15,8 @@ def in_units(record: Record, time_unit: str = "", flow_unit: str = "", volume_un
             notes=tuple(Note(note.time * factor, note.text) for note in record.notes),
             whole_log=None,
         )
+        if record.flow is not None and not record.flow_unit:  # it is per unit of the record's time
+            record = record.replace(flow=record.flow / factor)
     if record.flow is not None and (factor := _factor("flows", record.flow_unit, flow_unit)) != 1:
         record = record.replace(flow=record.flow * factor, flow_unit=flow_unit)
     if record.volume is not None and (factor := _factor("volumes", record.volume_unit, volume_unit)) != 1:

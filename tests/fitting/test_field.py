@@ -253,6 +253,7 @@ def test_another_record_is_predicted_in_the_fits_units(tmp_path):
     units = {"time_unit": "s", "flow_unit": "m3/h", "volume_unit": "m3"}
     other = rtdjax.Record(60 * TIME, outlet, flow=0.36, volume=0.048, **units)
     assert rtdjax.validate(result, other).rmse < 1e-5
+    assert rtdjax.validate(result, other.replace(flow=6 / 60, flow_unit="")).rmse < 1e-5
     result.save(tmp_path / "fit.json")
     assert rtdjax.load(tmp_path / "fit.json").predict(other) == pytest.approx(outlet, abs=1e-5)
     with pytest.raises(rtdjax.InputError, match="do not convert"):
