@@ -30,7 +30,7 @@ from rtdjax.reading.table import Table, no_numbers
 
 SPACES = " "
 # In order of preference: a comma is the likeliest to stand inside a cell.
-SEPARATORS = ("\t", ";", "|", ",", SPACES)
+_SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _ALIASES = {"tab": "\t", "\\t": "\t", "space": SPACES, "whitespace": SPACES, "comma": ",", "semicolon": ";"}
 _LONGEST_LINE = 1_000_000
 
@@ -74,11 +74,11 @@ def find_dialect(name: str, lines: list[str], separator: str | None) -> Dialect:
         sample = [line for line in lines if re.search(r"\d", line) and not is_comment([line])]
         sample = sample[len(sample) // 4 :: len(sample) // 60 + 1]
         scores = {
-            candidate: _score([split_line(line, candidate) for line in sample]) for candidate in SEPARATORS
+            candidate: _score([split_line(line, candidate) for line in sample]) for candidate in _SEPARATORS
         }
         best = max(scores.values())
         separator = (
-            next(candidate for candidate in SEPARATORS if scores[candidate] >= 0.9 * best) if best else "\t"
+            next(candidate for candidate in _SEPARATORS if scores[candidate] >= 0.9 * best) if best else "\t"
         )
     rows = [split_line(line, separator) for line in lines]
     if (layout := find_layout(rows)) is None:

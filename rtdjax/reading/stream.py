@@ -8,7 +8,7 @@ import pandas as pd
 from rtdjax.errors import InputError, shorten
 from rtdjax.reading.cells import is_missing, is_moment, is_value, to_number
 from rtdjax.reading.columns import Column, find_column, listing
-from rtdjax.reading.delimited import SEPARATORS, SPACES, separator_named, split_line
+from rtdjax.reading.delimited import SPACES, separator_named, split_line
 from rtdjax.reading.log import SENTINELS
 from rtdjax.reading.names import suggests
 from rtdjax.reading.opening import Format
@@ -24,7 +24,8 @@ class LineReader:
     def __init__(
         self, first: str, wanted: dict[str, Column | None], written: Format, dt: float | None
     ) -> None:
-        likeliest = next((mark for mark in SEPARATORS if mark in first), SPACES)
+        # The bar comes last: one line cannot show whether it is only a part of a historian's tag.
+        likeliest = next((mark for mark in "\t;,|" if mark in first), SPACES)
         self.separator = separator_named(written.separator) or likeliest
         self.written, self.dt, self.last_time = written, dt, np.nan
         cells = [cell.strip() for cell in split_line(first, self.separator)]

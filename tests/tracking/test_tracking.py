@@ -152,10 +152,12 @@ def test_a_stream_outlives_a_title_a_wrong_time_and_a_missing_code(command, monk
 
 
 @pytest.mark.parametrize(
-    ("mark", "options"), [(";", ["--separator", "semicolon"]), ("\t", ["--separator", "\\t"]), ("|", [])]
+    ("mark", "options"),
+    [(";", ["--separator", "semicolon"]), ("\t", ["--separator", "\\t"]), ("|", []), (",", [])],
 )
 def test_a_stream_takes_the_separators_of_a_file(command, monkeypatch, mark, options):
     text = "time,inlet,outlet\n0,1,2\n7,2,3\n".replace(",", mark)
+    text = text.replace("outlet", "Tank 3|outlet") if mark == "," else text
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
     code, out, _ = command("track", "-", *options)
     assert code == 0 and out.splitlines()[1:] == ["0,,,,", "7,,,,"]
