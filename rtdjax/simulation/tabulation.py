@@ -43,6 +43,7 @@ def step_table(model: Model, tolerance: float = 1e-8, up_to: float = 1 - 1e-9) -
     if left[-1] < up_to:
         later = mean * np.geomspace(31, 1e5, 200)
         ages, left = np.append(ages, later), np.append(left, step(later))
+    # One whole cell after the crossing, at least 1.7 % of its age, so that a slope can be read there.
     last = np.flatnonzero(left <= up_to).max(initial=0) + 3
     ages, left = ages[:last], left[:last]
     cells = np.arange(len(ages) - 1)
