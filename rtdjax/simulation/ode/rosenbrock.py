@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from rtdjax.numerics.elimination import linear_solver
+from rtdjax.numerics.banded import Band, implicit_solver
 
 
 def _lower(*rows: tuple[float, ...]) -> np.ndarray:
@@ -63,8 +63,9 @@ class _Cubic(diffrax.AbstractLocalInterpolation):
 
 
 class Rodas(diffrax.AbstractAdaptiveSolver):
-    """The Rodas method, for a state that is one vector."""
+    """The Rodas method, for a state that is one vector. `band` is the structure of its Jacobian, if known."""
 
+    band: Band | None = None
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = _Cubic
 
@@ -81,8 +82,8 @@ class Rodas(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         length = t1 - t0
-        time_derivative, jacobian = jax.jacfwd(lambda t, y: length * terms.vf(t, y, args), (0, 1))(t0, y0)
-        solve = linear_solver(np.eye(y0.size) / _GAMMA - jacobian)
+        time_derivative = jax.jacfwd(lambda t: length * terms.vf(t, y0, args))(t0)
+        solve = implicit_solver(lambda y: length * terms.vf(t0, y, args), y0, 1 / _GAMMA, self.band)
 
         def stage(stages: Array, row: PyTree) -> tuple[Array, None]:
             index, time, time_coefficient, states, coupling = row
