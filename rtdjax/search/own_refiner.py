@@ -52,6 +52,24 @@ def name_of(refiner: object) -> str:
     return f"optimistix.{type(refiner).__name__}"
 
 
+def _for_plain_parameters(optimiser: Any, start: PyTree) -> Any:
+    """Lookahead has fast and slow parameters. The slow ones are moved into its state."""
+    import optax
+
+    if not isinstance(jax.eval_shape(optimiser.init, start), optax.LookaheadState):
+        return optimiser
+
+    def init(params: PyTree) -> PyTree:
+        return params, optimiser.init(optax.LookaheadParams.init_synced(params))
+
+    def update(updates: PyTree, state: PyTree, params: PyTree = None, **extras: Any) -> tuple[PyTree, PyTree]:
+        slow, inner = state
+        both, inner = optimiser.update(updates, inner, optax.LookaheadParams(params, slow), **extras)
+        return both.fast, (optax.apply_updates(slow, both.slow), inner)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
 def optax_descent(
     optimiser: Any,
     loss: Callable[[PyTree], Array],
@@ -65,7 +83,7 @@ def optax_descent(
     """
     import optax
 
-    optimiser = optax.with_extra_args_support(optimiser)
+    optimiser = _for_plain_parameters(optax.with_extra_args_support(optimiser), start)
 
     def going(loop: _OptaxLoop) -> bool | Array:
         return (loop.number < most_steps) & (loop.number - loop.last_gain < patience)
@@ -75,7 +93,15 @@ def optax_descent(
         value, gradient = jax.value_and_grad(loss)(point)
         is_usable = jnp.isfinite(value + optax.tree.norm(gradient))
         gradient = optax.tree.where(is_usable, gradient, optax.tree.zeros_like(gradient))
-        updates, state = optimiser.update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
+        try:
+            updates, state = optimiser.update(
+                gradient, state, point, value=value, grad=gradient, value_fn=loss, obj_fn=loss
+            )
+        except (TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"This Optax optimiser needs more than the loss and its gradient ({shorten(error)}). Use one "
+                "such as optax.adam(1e-2) or optax.lbfgs()."
+            ) from error
         last_gain = jnp.where(value < best_loss * (1 - _NO_GAIN), number, last_gain)
         best, best_loss = optax.tree.where(value < best_loss, (point, value), (best, best_loss))
         # Where the model cannot be solved, retreat half way to the best point.
