@@ -188,7 +188,7 @@ class Element(Model, in_vocabulary=False):
         if not abs(value[0] - 1) < 1e-6:
             raise InputError(
                 f"The transfer function of {name} is {value[0].real:.6g} at s = 0, and must be 1: all that "
-                "enters also leaves. Divide by that value; the fit's gain takes up any loss."
+                "enters also leaves. Divide by that value; the fit's gain or a loss_rate takes up any loss."
             )
         with np.errstate(all="ignore"):
             group_delays = -(derivative / value).real[1:]

@@ -17,7 +17,7 @@ from rtdjax.errors import InputError, check_choice, unknown
 from rtdjax.models.weights import DECLARATION, WEIGHTS, with_weights
 from rtdjax.numerics.arrays import PyTreeDef, array_module, as_float, is_traced
 
-Domain = Literal["time", "delay", "rate", "fraction", "positive", "real"]
+Domain = Literal["time", "delay", "rate", "fraction", "positive", "nonnegative", "real"]
 M = TypeVar("M")
 
 
@@ -36,6 +36,7 @@ _ALLOWED = {
     "rate": _Range("above zero", 0.0, np.inf),
     "fraction": _Range("between 0 and 1", 0.0, 1.0, includes_low=True),
     "positive": _Range("above zero", 0.0, np.inf),
+    "nonnegative": _Range("zero or more", 0.0, np.inf, includes_low=True),
     "real": _Range("finite", -np.inf, np.inf),
 }
 
@@ -76,9 +77,9 @@ def parameter(
 ) -> Any:
     """Declare a field of a model as a parameter that a fit may estimate.
 
-    A fit takes the search range of a "time", "delay" or "rate" from the record. For "positive"
-    and "real", give `bounds` here or in the fit. With a `shape`, or an array for its value, each
-    entry is a parameter of its own: k[0], k[1].
+    A fit takes the search range of a "time", "delay" or "rate" from the record. For "positive",
+    "nonnegative" and "real", give `bounds` here or in the fit. With a `shape`, or an array for its
+    value, each entry is a parameter of its own: k[0], k[1].
     """
     check_choice("parameter domain", domain, _ALLOWED)
     if bounds is not None:

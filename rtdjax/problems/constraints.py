@@ -160,6 +160,7 @@ def default_unknown(name: str, declaration: Declaration, hint: float, gap: float
             "rate": (0.01 / span, 100 / gap),
             "fraction": (0.0, 1.0),
             "positive": (1e-4, 1e4) if np.isnan(hint) else (hint / 1e4, hint * 1e4),
+            "nonnegative": (0.0, np.inf),
             "real": (-np.inf, np.inf),
         }[declaration.domain]
     )
