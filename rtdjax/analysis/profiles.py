@@ -11,8 +11,8 @@ from rtdjax.errors import check_choice
 from rtdjax.fitting.conclusion import conclude
 from rtdjax.fitting.result import Fit, solution_of
 from rtdjax.numerics.lockstep import for_each
+from rtdjax.search.budget import Progress
 from rtdjax.search.optimise import calibrated
-from rtdjax.search.rounds import Progress
 from rtdjax.uncertainty.profiling import EXACTLY, BetterOptimumError, Profiler
 
 _MOST_RESTARTS = 5

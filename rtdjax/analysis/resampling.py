@@ -18,7 +18,7 @@ from rtdjax.numerics.tuning import tuning
 from rtdjax.problems.objective import SearchObjective
 from rtdjax.problems.observations import Criterion
 from rtdjax.problems.problem import Problem
-from rtdjax.search.rounds import Progress
+from rtdjax.search.budget import Progress
 from rtdjax.search.solve import solve
 from rtdjax.simulation.ode.method import in_mode
 from rtdjax.uncertainty.covariance import levels_of

@@ -21,9 +21,10 @@ from rtdjax.fitting.fit import DEFAULTS, known_names
 from rtdjax.fitting.result import Fit
 from rtdjax.fitting.storage import field_estimates
 from rtdjax.models.expression import as_model
+from rtdjax.models.tracer_effects import EFFECTS
 from rtdjax.numerics.tuning import tuning
 from rtdjax.problems.equation_problem import is_equations
-from rtdjax.search.rounds import Progress
+from rtdjax.search.budget import Progress
 
 # So many records or readings are in memory at once, and so many in one task.
 _WINDOW = 4096, 2**21
@@ -253,7 +254,7 @@ def _checked(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     options = {name: value for name, value in options.items() if value not in (DEFAULTS[name], None, {}, [])}
     recorded_options(DEFAULTS | options)  # checks them
     if model is not None and "tie" not in options:
-        names = known_names(model)
+        names = known_names(model) | (set() if is_equations(model) else set(EFFECTS))
         for name in {name for key in ("fix", "bounds", "priors") for name in options.get(key, ())} - names:
             raise unknown("parameter", name, sorted(names))
     return options

@@ -31,6 +31,7 @@ from rtdjax.models.equations import ODE, argument_names
 from rtdjax.models.parameters import taking
 from rtdjax.models.plant import Plant
 from rtdjax.models.plant_file import plant_to_dict
+from rtdjax.models.tracer_effects import EFFECTS
 from rtdjax.models.user_models import notice_code, numbers_in, users_parts
 from rtdjax.numerics.lockstep import for_each
 from rtdjax.numerics.user_code import noticed
@@ -92,7 +93,7 @@ class Job:
         options = self._recorded
         if self.model is None or is_equations(self.model) or self.options.keys() - _SHARED_OPTIONS:
             return ()
-        if array_entries(self.model):
+        if array_entries(self.model) or {*options["fix"], *options["bounds"]}.intersection(EFFECTS):
             return ()
         notice_code(self.model)
         if options["search"] not in ("de", "none") or self.model.parameters.keys() <= options["fix"].keys():

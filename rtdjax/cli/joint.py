@@ -36,10 +36,11 @@ class Joining:
         if model is None:
             raise InputError("--tie and --conditions take a --model.")
         from rtdjax.fitting.fit import known_names
+        from rtdjax.models.tracer_effects import EFFECTS
         from rtdjax.problems.formulas import Formula
         from rtdjax.reading.experiments import read_conditions
 
-        used = known_names(model).union(*(Formula(text).arguments for text in ties.values()))
+        used = known_names(model).union(EFFECTS, *(Formula(text).arguments for text in ties.values()))
         fix = {}
         for name, cells in (read_conditions(self.conditions, files) if self.conditions else {}).items():
             if name in used:

@@ -178,6 +178,9 @@ class Fitting:
         None
     )
     max_steps: Annotated[int, option("The fit", "For each refinement; 200 by default.", "N")] = 200
+    budget: Annotated[
+        float | None, option("The fit", "Stop with the best so far after so long.", "SECONDS")
+    ] = None
     noise: Annotated[str, option("The fit", "white gives the textbook errors.", "auto|white")] = "auto"
     corrections: Annotated[
         str, option("The fit", "For a drift, a tail, an unsteady start, a floor.", "auto|none")
@@ -206,6 +209,8 @@ class Fitting:
         """Parse the options into keyword arguments."""
         arguments = dataclasses.asdict(self)
         del arguments["bound"], arguments["prior"]
+        if self.budget is None:  # a batch's journal knows a run by its options, and older ones lack this
+            del arguments["budget"]
         bounds = {
             name: tuple(number_in(name, end) if end.strip() else None for end in ends)
             for name, ends in _sides("--bound", self.bound, "NAME=LOW:HIGH").items()

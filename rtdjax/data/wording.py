@@ -27,6 +27,21 @@ WORDING: dict[str, tuple[str, str]] = {
         "Check --start and --baseline, or fit a model instead.",
     ),
     # Are the rows one whole test, with a known time zero, and was an optimum found?
+    "out_of_time": (
+        "doubtful",
+        "The search was stopped by its budget of {budget:g} s, so these values are only the best so far. "
+        "Allow more time (--budget), or go on from them as hints.",
+    ),
+    "step_limit": (
+        "doubtful",
+        "The fit is poor, and some candidates could not be solved in {steps} steps, so the best may have "
+        "been missed. Raise max_steps in engine=Diffrax(...), or narrow the bounds.",
+    ),
+    "coarse_mesh": (
+        "doubtful",
+        "With {cells} cells the column's outlet may be off by {error:.1g} of its size, since a front is too "
+        "sharp for them. Give more in engine=Diffrax(cells=...), or check the Péclet number and the rates.",
+    ),
     "not_converged": (
         "doubtful",
         "The fit did not converge, so these values may not be the best and their errors do not hold. Allow "

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtdjax.data.findings import listed
+from rtdjax.data.findings import listed, warning
 from rtdjax.data.quantities import check_field_options
-from rtdjax.errors import InputError, check_choice
+from rtdjax.errors import InputError, check_choice, check_positive
 from rtdjax.fitting.candidates import Contender
 from rtdjax.fitting.inlet_history import with_inlet_history
 from rtdjax.fitting.probe_terms import for_every_probe, with_needed_terms, with_terms_held
@@ -22,10 +22,12 @@ from rtdjax.problems.observations import SCALES
 from rtdjax.problems.posing import make_problem, observed, ready_to_search
 from rtdjax.problems.priors import check_priors
 from rtdjax.problems.problem import Problem
+from rtdjax.search.budget import tell, timed_by
+from rtdjax.search.meshes import on_sufficient_mesh
 from rtdjax.search.optimise import calibrated, optimise, resumed
 from rtdjax.search.own_refiner import name_of
 from rtdjax.search.polish import METHODS, Solution
-from rtdjax.search.rounds import Progress, Settings
+from rtdjax.search.rounds import Settings
 from rtdjax.search.stiffness import with_fitting_solver
 from rtdjax.simulation.engines import Diffrax, as_engine
 from rtdjax.uncertainty.covariance import NOISE_MODELS
@@ -89,7 +91,8 @@ def posed(model: object, data: object, arguments: Arguments) -> tuple[Problem, O
         name: arguments[name] for name in ("weights", "reference_flow", "mass", "level", "separate", "tie")
     }
     fix, engine = by_entry(model, options["fix"]), as_engine(arguments["engine"])
-    problem, options["fix"] = make_problem(model, data, fix, engine=engine, **given)
+    named = [*options["bounds"], *options["priors"]]
+    problem, options["fix"] = make_problem(model, data, fix, named=named, engine=engine, **given)
     options["bounds"] = by_entry(model, options["bounds"], are_pairs=True)
     priors = by_entry(model, arguments["priors"] or {}, are_pairs=True)
     fix, bounds, priors = (
@@ -109,10 +112,23 @@ def solved(
     adds_terms: bool = True,
 ) -> tuple[Solution, Options]:
     """Finds the optimum, with the terms that the record calls for."""
+    check_positive(budget=arguments["budget"])
+    with timed_by(arguments["budget"], arguments["progress"]) as clock:
+        tell(0.0, "preparing")
+        solution, options = _solved(contender, data, arguments, common_rows, adds_terms)
+    if not clock.has_stopped:
+        return solution, options
+    stopped = solution.problem.warning(warning("out_of_time", budget=arguments["budget"]))
+    return solution._replace(polisher=solution.polisher.on(stopped), converged=False), options
+
+
+def _solved(
+    contender: Contender, data: object, arguments: Arguments, common_rows: CommonRows | None, adds_terms: bool
+) -> tuple[Solution, Options]:
     first_row, earlier = common_rows or (None, None)
     arguments = tied_by_length(contender.model, data, arguments)
     problem, options = posed(contender.model, data, arguments)
-    settings, progress = _settings(arguments), arguments["progress"]
+    settings = _settings(arguments)
     adds_terms = adds_terms and options["corrections"] == "auto"
 
     def prepared(problem: Problem) -> Problem:
@@ -124,21 +140,22 @@ def solved(
 
     if weights_of(contender.model):
         # The parameters that suit the first weights are only a start, for which the usual method will do.
-        first = optimise(prepared(problem), dataclasses.replace(settings, refine=METHODS[0]), progress, True)
+        first = optimise(prepared(problem), dataclasses.replace(settings, refine=METHODS[0]), True)
         solution = trained(
             first, contender.model, settings, lambda model: prepared(posed(model, data, arguments)[0])
         )
     elif earlier is not None:
         solution = resumed(earlier, prepared(problem))
     else:
-        solution = optimise(prepared(problem), settings, progress, contender.briefly)
+        solution = optimise(prepared(problem), settings, contender.briefly)
+    solution = on_sufficient_mesh(solution)
     for number in range(len(problem.tracer_parts) if adds_terms else 0):
         solution = without_unseen_background(solution, number)
         solution = with_inlet_history(solution, number, settings, earlier)
         solution = with_best_terms(solution, number)
     if adds_terms and problem.optional_terms:
-        solution = with_needed_terms(solution, lambda freed: optimise(freed, settings, None, True))
-    solution = _on_final_engine(solution, as_engine(arguments["engine"]), progress)
+        solution = with_needed_terms(solution, lambda freed: optimise(freed, settings, True))
+    solution = _on_final_engine(solution, as_engine(arguments["engine"]))
     problem = solution.problem
     problem.check(problem.named(solution.curvature.values))
     linear = [unknown.name for unknown in problem.unknowns if unknown.is_linear and not unknown.is_fixed]
@@ -147,12 +164,11 @@ def solved(
     return solution, options
 
 
-def _on_final_engine(solution: Solution, engine: Diffrax | None, progress: Progress | None) -> Solution:
+def _on_final_engine(solution: Solution, engine: Diffrax | None) -> Solution:
     problem = solution.problem
     if (misfit := problem.final_misfit(problem.named(solution.curvature.values), engine)) is None:
         return solution
-    if progress is not None:
-        progress(0.8, "refining with Diffrax")
+    tell(0.8, "refining with Diffrax")
     polisher = solution.polisher.on(dataclasses.replace(problem, misfit=misfit))
     if not np.isfinite((start := polisher.descend(solution.best.unit)).cost):
         raise InputError(

@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rtdjax.data.findings import warning
@@ -131,7 +133,32 @@ def _along(result: Fit, problem: TracerProblem, flow: _Term | None, volume_unit:
     elif result.options.get("area") is not None:
         warnings.append(warning("porosity_needs_flow"))
     result = with_warnings(dataclasses.replace(result, steps=(*result.steps, *steps)), warnings)
-    return _with_transport(result, terms, unit)
+    result = _with_transport(result, terms, unit)
+    lengths = _uptake_lengths(result, speed) if "loss_rate" in problem.test.effects else {}
+    units = result.units | dict.fromkeys(lengths, unit or "length")
+    return dataclasses.replace(result, transport=(result.transport or {}) | lengths, units=units)
+
+
+def _uptake_lengths(result: Fit, speed: _Term) -> dict[str, Estimate]:
+    """Velocity over loss rate, for each different rate. Its inverse is the more nearly normal."""
+    problem, by_record = problem_of(result), dict[float, tuple[int, Estimate]]()
+    for number in range(len(problem.tracer_parts)):
+        rate, slopes = jax.value_and_grad(
+            lambda values, number=number: jnp.asarray(problem.values_of(values, number)["loss_rate"])
+        )(result.values)
+        gradient = {
+            name: (slopes[name] - rate * speed.gradient.get(name, 0)) / speed.value for name in slopes
+        }
+        inverse = propagate(result, float(rate) / speed.value, gradient, low=0.0)
+        if inverse.high > 0:
+            with np.errstate(divide="ignore"):
+                value, low, high = np.divide(1.0, [inverse.value, inverse.high, inverse.low]).tolist()
+            length = Estimate(value, inverse.stderr * value**2, low, high, inverse.fixed)
+            by_record.setdefault(float(rate), (number + 1, length))
+    return {
+        f"uptake_length[{number}]" if len(by_record) > 1 else "uptake_length": length
+        for number, length in by_record.values()
+    }
 
 
 def _transport(speed: _Term, spreading: _Term) -> dict[str, _Term]:

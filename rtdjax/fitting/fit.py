@@ -11,9 +11,9 @@ from rtdjax.problems.constraints import Bounds, parameter_names
 from rtdjax.problems.equation_problem import is_equations
 from rtdjax.problems.links import Ties
 from rtdjax.problems.priors import Priors
+from rtdjax.search.budget import Progress
 from rtdjax.search.genetic import Genetic
 from rtdjax.search.polish import Solution
-from rtdjax.search.rounds import Progress
 from rtdjax.simulation.engines import Diffrax
 
 _LINEAR = {"gain", "baseline"}
@@ -48,6 +48,7 @@ def fit(
     area: float | str | None = None,
     scale: str = "linear",
     corrections: str = "auto",
+    budget: float | None = None,
     progress: Progress | None = None,
 ) -> Fit:
     """Fit a model to a record by least squares. Values in the model are hints; none is needed.
@@ -87,6 +88,7 @@ def fit(
         scale: "log" fits the logarithms of the readings, so that a low tail counts.
         corrections: "auto" allows for a drift, a level left behind, an unsteady start, lone spikes and
             a floor or ceiling, where the record shows them; "none" does not.
+        budget: Seconds after which the search stops with the best so far. A compilation is not interrupted.
         progress: Called with the share of the work done and a few words.
     """
     arguments = dict(locals())

@@ -182,7 +182,7 @@ def _with_unknown_past(
     if earlier is not None:
         start = late.evaluate(late.objective.space.locate(earlier.polisher.values(earlier.best)))
     elif start.cost > _CLOSE and not steady_readings(part).size:
-        start = (search(late, settings, None, True) or plain).best
+        start = (search(late, settings, True) or plain).best
     before, local = plain.curvature.residuals[series.rows], late.curvature(start.unit, is_exact=False)
     if (past := past_at(late.problem, local, left_by(local, skipped))) is None:
         return plain

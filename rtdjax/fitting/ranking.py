@@ -27,9 +27,9 @@ from rtdjax.models.expression import as_model
 from rtdjax.numerics.devices import in_threads
 from rtdjax.problems.equation_problem import is_equations
 from rtdjax.problems.tracer_problem import TracerProblem
+from rtdjax.search.budget import Progress
 from rtdjax.search.descent import PERFECT
 from rtdjax.search.polish import Solution
-from rtdjax.search.rounds import Progress
 from rtdjax.uncertainty.estimates import Estimate
 
 # Fits of longer records run one at a time, since several would need too much memory.

@@ -123,7 +123,7 @@ def _shares_outside(
     result: Fit, part: TracerProblem, values: Mapping[str, float], left: np.ndarray | None
 ) -> tuple[float, float]:
     """Returns the shares of the tracer that leave before the first reading, and after the last."""
-    (first, last), mean = _ends_of(part), result.mean_residence_time
+    (first, last), mean = _ends_of(part) / part.retardation(values), result.mean_residence_time
     # By Markov's inequality, and for the usual tails by far, little is outside so long and early a record.
     if mean is not None and last > 6 * mean.value and first < 0.05 * mean.value:
         return 0.0, 0.0

@@ -68,6 +68,8 @@ def _with_mean(result: Fit, mean: Estimate, checks_structure: bool, left: np.nda
     result, readings = dataclasses.replace(result, mean_residence_time=mean), None
     if posterior.surroundings.explains_nothing:
         return with_warnings(result, record_warnings(result))
+    if problem.test.effects:  # the curve is not the water's E(t), with which the further checks compare it
+        return with_warnings(result, [*record_warnings(result), *mean_warnings(problem, mean, None)])
     if mean.low < (1 - _WIDE) * mean.value and mean.stderr < np.inf:
         mean = within(mean, min(least_mean(result), mean.value))
     if "tail" in problem.free_terms:

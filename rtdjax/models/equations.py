@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from rtdjax.errors import InputError, check_choice
 from rtdjax.models.parameters import Parameterised, own_parameters, parameter
+from rtdjax.models.states import Declared, as_state, entry_names, size_of
 
 
 class ODE(Parameterised):
@@ -20,9 +21,12 @@ class ODE(Parameterised):
 
     `x` and `u` are vectors in the order of `states` and `inputs`; a method may return a list.
     The outputs are the states, unless `outputs` names some of them or `output` is given.
+
+    With `states = {"c": 50, "q": 50}`, `x` holds an array for each, as `x["c"]` or `c, q = x`. A method
+    then returns arrays, by name or in order.
     """
 
-    states: ClassVar[tuple[str, ...]] = ()
+    states: ClassVar[Declared] = ()
     inputs: ClassVar[tuple[str, ...]] = ()
     outputs: ClassVar[tuple[str, ...]] = ()
 
@@ -35,17 +39,16 @@ class ODE(Parameterised):
                 )
         if type(self).output is ODE.output:
             for name in self.outputs:
-                check_choice("state", name, self.states)
+                check_choice("state", name, entry_names(self.states))
 
     @abc.abstractmethod
-    def vector_field(
-        self, t: Float[Array, ""], x: Float[Array, " states"], u: Float[Array, " inputs"]
-    ) -> Any:
+    def vector_field(self, t: Float[Array, ""], x: Any, u: Float[Array, " inputs"]) -> Any:
         """Return the rate of change of each state."""
 
-    def output(self, t: Float[Array, ""], x: Float[Array, " states"], u: Float[Array, " inputs"]) -> Any:
+    def output(self, t: Float[Array, ""], x: Any, u: Float[Array, " inputs"]) -> Any:
         """Return what is measured, in the order of `outputs`."""
-        return [x[self.states.index(name)] for name in self.output_names]
+        vector, names = as_state(self.states, x, "The state"), entry_names(self.states)
+        return [vector[names.index(name)] for name in self.outputs] if self.outputs else vector
 
     def initial_state(self, u: Float[Array, " inputs"]) -> Any:
         """Return numbers, or parameters to estimate. None means steady at the first inputs, `u`."""
@@ -53,7 +56,7 @@ class ODE(Parameterised):
 
     def steady_guess(self, u: Float[Array, " inputs"]) -> Any:
         """Return the state from which the steady state is sought. It matters if there are several."""
-        return np.ones(len(self.states))
+        return np.ones(size_of(self.states))
 
     def input_delays(self) -> Mapping[str, Any]:
         """Return the dead times of the inputs, by name."""
@@ -69,7 +72,7 @@ class ODE(Parameterised):
 
     @property
     def output_names(self) -> tuple[str, ...]:
-        return tuple(self.outputs or self.states)
+        return tuple(self.outputs or entry_names(self.states))
 
     def __rshift__(self, other: Any) -> Any:
         from rtdjax.models.networks import Series

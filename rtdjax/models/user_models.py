@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from rtdjax.models.equations import ODE
+from rtdjax.models.states import as_declared, size_of
 from rtdjax.numerics.user_code import is_built_in, noticed
 
 
@@ -38,7 +39,7 @@ def numbers_in(model: PyTree) -> list[Any]:
 def _fingerprint(part: PyTree) -> str:
     if isinstance(part, ODE):
         evaluate = _evaluate_equations
-        signals = [np.zeros(()), np.zeros(len(part.states)), np.zeros(len(part.inputs))]
+        signals = [np.zeros(()), np.zeros(size_of(part.states)), np.zeros(len(part.inputs))]
     else:
         evaluate = _evaluate_element
         signals = [np.ones((), complex)]
@@ -53,6 +54,7 @@ def _fingerprint(part: PyTree) -> str:
 def _evaluate_equations(model: ODE, t: Array, x: Array, u: Array) -> PyTree:
     """Call every method of an ODE that a user may have written."""
     delays = model.input_delays(), model.output_delays(), model.switching_times()
+    x = as_declared(model.states, x)
     return (
         model.vector_field(t, x, u),
         model.output(t, x, u),

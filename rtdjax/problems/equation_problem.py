@@ -14,6 +14,7 @@ from rtdjax.data.record import Record, limits_of
 from rtdjax.data.signals import guess_hold, usual_spacing
 from rtdjax.errors import InputError, check_choice
 from rtdjax.models.base import Model
+from rtdjax.models.column import USUAL_CELLS, columns_in
 from rtdjax.models.equations import ODE, Explicit, equations_in, explicit_model, ports_of, users_form
 from rtdjax.models.parameters import Slot, scalar_slots, scalars_of, taking, time_parameters
 from rtdjax.models.plant import Plant
@@ -26,16 +27,19 @@ from rtdjax.problems.injection import settle_test
 from rtdjax.problems.objective import Values, Weighted
 from rtdjax.problems.problem import Look, OutputRows, Problem, provenance
 from rtdjax.problems.space import Unknown
-from rtdjax.simulation.engines import Diffrax, suited
+from rtdjax.simulation.engines import Diffrax, has_grid, suited
 from rtdjax.simulation.ode.method import Method, method_of, with_methods
 from rtdjax.simulation.ode.schedule import padded_length
 from rtdjax.simulation.ode.simulation import has_initial_state, ideal_input
 from rtdjax.simulation.state_space import Sizes, has_stiff_elements, sizes_within
 
 # The search gives up on a candidate after this many steps, and three more for each row, because all
-# the others wait for it. Refinement is so many times more patient.
+# the others wait for it. A solver of the user's gets at least `max_steps` over the second number.
 _SEARCH_STEPS, _PATIENCE = 600, 20
 _SEARCH_TOLERANCE = 1e-5
+# A grid's own error is seldom smaller than this, and each further digit doubles the work.
+_TOLERANCE_ON_GRID = 1e-6
+_FIRST_CELLS = 6
 # Tanks and dispersion beside an ODE cost equations, so by default their ranges end here.
 _MOST_IN_NETWORK = {"n": 13.0, "peclet": 100.0}
 
@@ -50,6 +54,8 @@ class EquationProblem(Problem):
     experiment: Experiment = None  # type: ignore
     # Whether the number of equations for tanks or dispersion is left to the ranges of their parameters.
     needs_sizes: bool = False
+    # Whether the search gives each candidate all of `max_steps`.
+    is_patient: bool = False
 
     @property
     def is_solved(self) -> bool:
@@ -66,7 +72,7 @@ class EquationProblem(Problem):
                 method, tolerance=tolerance, most_steps=np.minimum(method.most_steps, most)
             )
 
-        most = _search_steps(self.engine, self.experiment)
+        most = np.inf if self.is_patient else _search_steps(self.engine, self.experiment)
         return dataclasses.replace(with_methods(self.misfit, loosened), root_weights=self.search_weights())
 
     def limits(self, detect: bool) -> np.ndarray:
@@ -83,8 +89,28 @@ class EquationProblem(Problem):
         stiff = self._on(dataclasses.replace(self.engine, solver="stiff"))
         return stiff.noting("The equations are stiff, so the implicit solver was used.")
 
+    def adjusted(self, change: Callable[["EquationProblem"], "EquationProblem"]) -> "EquationProblem":
+        return change(self)
+
+    @property
+    def open_cells(self) -> int | None:
+        if self.engine.cells is not None or not columns_in(self.model):
+            return None
+        return self.summary.get("cells", _FIRST_CELLS)
+
+    def on_mesh(self, cells: int) -> "EquationProblem":
+        misfit = with_methods(self.misfit, lambda method: dataclasses.replace(method, cells=cells))
+        return dataclasses.replace(self, misfit=misfit, summary=self.summary | {"cells": cells})
+
+    @property
+    def predicting_engine(self) -> Diffrax:
+        """Other inputs may make sharper fronts than the fitted ones, so a mesh is at least the usual one."""
+        if self.open_cells is None:
+            return self.engine
+        return dataclasses.replace(self.engine, cells=max(self.open_cells, USUAL_CELLS))
+
     def _on(self, engine: Diffrax) -> "EquationProblem":
-        misfit = with_methods(self.misfit, lambda _: method_of(limited(engine, self.experiment)))
+        misfit = with_methods(self.misfit, lambda _: method_of(for_fitting(engine, self.model)))
         summary = self.summary | {"solver": engine.solver if isinstance(engine.solver, str) else "auto"}
         if self.needs_sizes and engine.sizes:
             summary["sizes"] = vars(engine.sizes)
@@ -133,7 +159,7 @@ class EquationProblem(Problem):
         else:
             named = inlet if isinstance(inlet, Mapping) else dict.fromkeys(self.summary["inputs"][:1], inlet)
             experiment = Experiment(data, {}, named, start=None if named else self.summary.get("start"))
-        return _Squeezed(outputs_of(self.model, experiment, self.engine), len(experiment.time))
+        return _Squeezed(outputs_of(self.model, experiment, self.predicting_engine), len(experiment.time))
 
     def describe(self, values: Mapping[str, float], digits: int) -> str:
         if self.model is not None and "network" in self.summary:
@@ -151,13 +177,14 @@ class EquationProblem(Problem):
         return self.summary
 
 
-def equation_problem(model: Any, data: Record | Experiment, engine: Diffrax) -> EquationProblem:
+def equation_problem(model: Any, data: Record | Experiment, engine: Diffrax | None) -> EquationProblem:
+    engine = engine or usual_engine(model)
     experiment, origin = _as_experiment(model, data)
     origin["steps"] = (*origin["steps"], *assumptions(model, experiment))
     model, needs_sizes = _as_module(model, tuple(experiment.inputs)), False
     if equations_in(model):
         needs_sizes, engine = engine.sizes is None and has_stiff_elements(model), suited(engine, model)
-    misfit, series = _readings(model, experiment, limited(engine, experiment))
+    misfit, series = _readings(model, experiment, for_fitting(engine, model))
     span = float(experiment.time.max() - experiment.start) or 1.0
     gap, hints = usual_spacing(np.sort(experiment.time)) or span, scalars_of(model)
     summary = {
@@ -184,6 +211,7 @@ def equation_problem(model: Any, data: Record | Experiment, engine: Diffrax) -> 
         ),
         misfit=misfit,
         series=series,
+        is_on_grid=has_grid(model),
         may_be_linear=True,
         **origin,
         **model_constraints(model),
@@ -245,9 +273,14 @@ def _search_steps(engine: Diffrax, experiment: Experiment) -> float:
     return np.float64(usual if isinstance(engine.solver, str) else max(usual, engine.max_steps / _PATIENCE))
 
 
-def limited(engine: Diffrax, experiment: Experiment) -> Diffrax:
-    steps = min(engine.max_steps, int(_PATIENCE * _search_steps(engine, experiment)))
-    return dataclasses.replace(engine, max_steps=steps, adjoint="forward")
+def for_fitting(engine: Diffrax, model: Any) -> Diffrax:
+    """A column starts on a coarse mesh, which is checked at the optimum."""
+    cells = engine.cells or (_FIRST_CELLS if columns_in(model) else None)
+    return dataclasses.replace(engine, adjoint="forward", cells=cells)
+
+
+def usual_engine(model: Any) -> Diffrax:
+    return Diffrax(_TOLERANCE_ON_GRID) if has_grid(model) else Diffrax()
 
 
 def measured_rows(

@@ -18,6 +18,9 @@ from rtdjax.problems.space import Unknown
 from rtdjax.simulation.ode.method import in_mode
 from rtdjax.simulation.stages import Features, Stage
 
+# The share of a parameter's value over which Jacobians are compared: the root of a grid's tolerance.
+_DIFFERENCE = 1e-3
+
 
 @light_module
 class SolverStage(Stage):
@@ -30,6 +33,8 @@ class SolverStage(Stage):
     anchors: Any
     names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     order: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    # On a grid, a program for second derivatives would take longer than the whole search.
+    bends_by_differences: bool = dataclasses.field(metadata=STATIC)
 
     def features(self, values: AnyArray) -> Features:
         if not len(self.anchors):
@@ -46,7 +51,8 @@ class SolverStage(Stage):
     def second_derivatives(self, values: AnyArray, direction: np.ndarray) -> Features:
         def at(linear: np.ndarray) -> np.ndarray:
             point, towards = np.append(values[0], linear), np.append(direction, 0 * linear)
-            derivatives = _second_derivatives(
+            differentiate = _difference_of_jacobians if self.bends_by_differences else _second_derivatives
+            derivatives = differentiate(
                 self.predictor, self.names, *(vector[list(self.order)] for vector in (point, towards))
             )
             return np.asarray(derivatives)[None, np.argsort(self.order)]
@@ -77,12 +83,12 @@ class _Affine(eqx.Module):
 
 
 def solver_stages(
-    misfit: Weighted, names: tuple[str, ...], in_order: list[Unknown]
+    misfit: Weighted, names: tuple[str, ...], in_order: list[Unknown], has_grid: bool
 ) -> tuple[Stage, Weighted]:
     """The program takes the parameters as `names` has them, whichever turn out to be linear."""
     anchors, places = np.array([u.anchor for u in in_order if u.is_linear]), [u.name for u in in_order]
     order, predictor = tuple(map(places.index, names)), in_mode(misfit.predictor, "forward")
-    stage = SolverStage(len(names) - len(anchors), predictor, anchors, names, order, is_apart=True)
+    stage = SolverStage(len(names) - len(anchors), predictor, anchors, names, order, has_grid, is_apart=True)
     return stage, Weighted(_Affine(anchors), misfit.readings, misfit.root_weights)
 
 
@@ -114,6 +120,15 @@ _jacobian = program(_linearised)
 @program
 def _jacobians(predictor: Any, names: tuple[str, ...], points: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda point: _linearised(predictor, names, point))(points)
+
+
+def _difference_of_jacobians(
+    predictor: Any, names: tuple[str, ...], point: np.ndarray, direction: np.ndarray
+) -> np.ndarray:
+    """Step only upwards, since many parameters may not be negative."""
+    step = _DIFFERENCE * (abs(point @ direction) or _DIFFERENCE)
+    here, there = solved_with_jacobian(predictor, names, np.stack([point, point + step * direction]))[1]
+    return (there - here) / step
 
 
 @small_program

@@ -1,6 +1,7 @@
 """How the tracer went in: what a record says of it, completed by what its curves show."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,6 +28,21 @@ class TracerTest:
     # Of a tracer whose decay is in the model.
     half_life: float | None = None
     fits_duration: bool = False
+    # Which of `EFFECTS` the tracer has.
+    effects: Sequence[str] = ()
+    # How much faster than real time the throughput clock runs, if not as fast and the tracer is lost.
+    pace: float | None = None
+
+    @property
+    def loses_tracer(self) -> bool:
+        return self.half_life is not None or "loss_rate" in self.effects
+
+    def paced_by(self, record: Record) -> "TracerTest":
+        """Returns the test with the mean pace of this record's clock, since a loss goes by real time."""
+        ends = record.time[[0, -1]]
+        pace = float(np.ptp(self.on_clock(record, ends)) / np.ptp(ends)) if np.ptp(ends) else 1.0
+        is_other = self.loses_tracer and pace > 0 and abs(pace - 1) > 1e-12
+        return dataclasses.replace(self, pace=pace if is_other else None)
 
     def conversion(self, time_unit: str) -> FlowConversion:
         return flow_conversion(self.flow_unit, time_unit, self.volume_unit)
@@ -68,6 +84,12 @@ def settle_with_decay(record: Record, reference_flow: float | None) -> tuple[Tra
     step = f"The tracer decays in the model, with a half-life of {half_life} (--half-life)."
     warnings = [warning("decay_at_steady_flow")] if has_varying_pace(record) else []
     return dataclasses.replace(test, half_life=record.half_life), record.noting([step], warnings)
+
+
+def settle_effects(test: TracerTest, record: Record, effects: Sequence[str]) -> tuple[TracerTest, Record]:
+    is_rough = "loss_rate" in effects and has_varying_pace(record) and test.half_life is None
+    warnings = [warning("decay_at_steady_flow")] if is_rough else []
+    return dataclasses.replace(test, effects=effects).paced_by(record), record.noting([], warnings)
 
 
 def has_varying_pace(record: Record) -> bool:

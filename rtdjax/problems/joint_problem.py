@@ -15,6 +15,7 @@ from jaxtyping import Array
 from rtdjax.data.findings import prefixed
 from rtdjax.errors import InputError, check_choice
 from rtdjax.models.parameters import Declaration, scalars_of
+from rtdjax.problems.equation_problem import EquationProblem
 from rtdjax.problems.links import Links
 from rtdjax.problems.objective import Values, Weighted
 from rtdjax.problems.problem import Look, OutputRows, Problem
@@ -154,6 +155,13 @@ class JointProblem(Problem):
     def stiffer(self) -> "JointProblem | None":
         parts = [stiff for part in self.parts if (stiff := part.stiffer()) is not None]
         return self._of(parts).noting(parts[0].steps[-1]) if parts else None
+
+    def adjusted(self, change: Callable[[EquationProblem], EquationProblem]) -> "JointProblem":
+        return self._of([part.adjusted(change) for part in self.parts])
+
+    @property
+    def open_cells(self) -> int | None:
+        return self.parts[0].open_cells
 
     def sized(self, highest: Mapping[str, float]) -> "JointProblem":
         if not self.is_solved:
@@ -301,6 +309,7 @@ def joint_problem(parts: Sequence[Problem], links: Links, alone: bool = False) -
         ),
         drift_names=tuple(links.public(name, n) for n, part in enumerate(parts) for name in part.drift_names),
         jumps=any(part.jumps for part in parts),
+        is_on_grid=parts[0].is_on_grid,
         may_be_linear=bool(links.ties) or parts[0].may_be_linear,
     )
 

@@ -20,9 +20,10 @@ from rtdjax.problems.constraints import default_unknown, model_constraints
 from rtdjax.problems.equation_problem import (
     EquationProblem,
     assumptions,
-    limited,
+    for_fitting,
     measured_rows,
     unknown_in_equations,
+    usual_engine,
 )
 from rtdjax.problems.objective import Weighted
 from rtdjax.problems.plant_misfit import TERMS, ByProbe, ProbeReadings, ProbeTerms, responses_at, rough_misfit
@@ -30,7 +31,7 @@ from rtdjax.problems.plant_ranges import Scales, plant_guesses, scales_of, with_
 from rtdjax.problems.problem import Look, OptionalTerm
 from rtdjax.problems.response_stage import Halves
 from rtdjax.problems.space import Unknown
-from rtdjax.simulation.engines import Diffrax, suited
+from rtdjax.simulation.engines import Diffrax, has_grid, suited
 from rtdjax.simulation.linear_plant import ExactProbes
 from rtdjax.simulation.plant_run import Run, check_balance, make_run, varies
 from rtdjax.simulation.plant_simulation import MOST_ERROR, check_users_units, inversion_error
@@ -104,7 +105,7 @@ class PlantProblem(EquationProblem):
         run = _run_of(self.model, experiment)
         check_balance(run, self.summary["parameters"])
         probes = tuple(dict.fromkeys([*layout_of(self.model).units, *self.probes]))
-        engine = None if run.is_linear and not self.is_solved else suited(self.engine, self.model)
+        engine = None if run.is_linear and not self.is_solved else suited(self.predicting_engine, self.model)
         elapsed = np.tile((experiment.time - self.summary["start"])[:, None] * is_fitted, (1, len(probes)))
         terms = ProbeTerms(tuple(map(self.term_names, probes)), elapsed)
         return ByProbe(ProbeReadings(responses_at(run, experiment.time, probes, engine), terms), probes)
@@ -154,7 +155,7 @@ def plant_problem(plant: Plant, data: Experiment | Record, engine: Diffrax | Non
     _check_informative(run, experiment)
     is_solved = engine is not None or not run.is_linear
     needs_sizes = is_solved and (engine or Diffrax()).sizes is None and has_stiff_elements(plant)
-    engine = suited(engine or Diffrax(), plant)
+    engine = suited(engine or usual_engine(plant), plant)
 
     probes = {
         probe: [f"{probe}.{'probe_' if f'{probe}.{term}' in names else ''}{term}" for term in TERMS]
@@ -162,7 +163,7 @@ def plant_problem(plant: Plant, data: Experiment | Record, engine: Diffrax | Non
     }
     readings, roots, mixing, series = measured_rows(experiment, list(probes))
     sizes = [np.abs(rows.measured).max() for rows in series if rows.measured.any()]
-    solver = limited(engine, experiment) if is_solved else None
+    solver = for_fitting(engine, plant) if is_solved else None
     responses = responses_at(run, experiment.time, list(probes), solver, min(sizes, default=np.inf))
     elapsed = np.tile((experiment.time - run.start)[:, None], (1, len(probes)))
     terms = ProbeTerms(tuple(map(tuple, probes.values())), elapsed, mixing)
@@ -202,6 +203,7 @@ def plant_problem(plant: Plant, data: Experiment | Record, engine: Diffrax | Non
         summary=summary,
         experiment=experiment,
         needs_sizes=needs_sizes,
+        is_on_grid=has_grid(plant),
         run=run,
         scales=scales,
         data=data,

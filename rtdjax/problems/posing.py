@@ -1,7 +1,7 @@
 """From the arguments of `fit` to the problem that they describe."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ import numpy as np
 from rtdjax.data.censoring import ABOVE, BELOW
 from rtdjax.data.conversion import in_units
 from rtdjax.data.experiment import Experiment
-from rtdjax.data.record import Record
+from rtdjax.data.record import Record, outlet_segments
 from rtdjax.data.units import standard
 from rtdjax.errors import InputError, check_choice, shorten
 from rtdjax.models.expression import as_model
 from rtdjax.models.parameters import scalar_slots, taking, time_parameters
 from rtdjax.models.plant import Plant
+from rtdjax.models.tracer_effects import EFFECTS
 from rtdjax.models.user_models import notice_code
 from rtdjax.numerics.user_code import is_built_in
 from rtdjax.problems.constraints import by_entry, with_range
@@ -29,6 +30,9 @@ from rtdjax.problems.problem import Problem
 from rtdjax.problems.tracer_problem import TracerProblem, tracer_problem
 from rtdjax.simulation.engines import Diffrax
 
+# A smooth record counts as having noise of this share of its range.
+_LEAST_NOISE = 1e-3
+
 
 def make_problem(
     model: Any,
@@ -36,9 +40,14 @@ def make_problem(
     fix: Mapping[str, Any],
     separate: Sequence[str] | None,
     tie: Ties | None,
+    named: Collection[str] = (),
     **options: Any,
 ) -> tuple[Problem, dict[str, Any]]:
-    """Returns the problem, and the fixed values with each list of them spread over the experiments."""
+    """Returns the problem, and the fixed values with each list of them spread over the experiments.
+
+    `named` are the parameters that have bounds or priors.
+    """
+    options["effects"] = _effects_asked(model, [*fix, *named], separate, tie or {})
     if isinstance(model, Plant):  # a fixed flow or volume sets the ranges of the others
         model = taking(model, {name: value for name, value in fix.items() if isinstance(value, int | float)})
     if not isinstance(data, tuple | list):
@@ -53,6 +62,19 @@ def make_problem(
     return _joint(model, _in_one_unit_of_flow(data), fix, separate, tie or {}, options)
 
 
+def _effects_asked(
+    model: Any, named: Sequence[str], separate: Sequence[str] | None, tie: Ties
+) -> tuple[str, ...]:
+    """A tracer has a loss or a retardation if the fit names it, unless the model or a tie has that name."""
+    named = [*named, *tie, *([separate] if isinstance(separate, str) else separate or ())]
+    asked = {str(name).partition("[")[0] for name in named}.intersection(EFFECTS)
+    if not asked or isinstance(model, type) or is_equations(model):
+        return ()
+    arguments = (name for *_, names in make_links((), tie).ties for name in names if name not in tie)
+    taken = {*as_model(model).parameters, *arguments}
+    return tuple(name for name in EFFECTS if name in asked - taken)
+
+
 def _joint(
     model: Any,
     data: Sequence[Any],
@@ -62,6 +84,7 @@ def _joint(
     options: dict[str, Any],
 ) -> tuple[Problem, dict[str, Any]]:
     flows = mean_flows(data)
+    data = _weighted_by_noise(data) if options["effects"] else data
     listed = {name: list(values) for name, values in fix.items() if np.ndim(values)}
     for name, values in listed.items():
         if len(values) != len(data):
@@ -92,7 +115,25 @@ def _joint(
     }
     plain = {name: value for name, value in fix.items() if name not in listed}
     problem = dataclasses.replace(joint_problem(parts, links), flows=flows, flow_condition=clocks.condition)
+    if "loss_rate" in options["effects"] and "gain" in links.separate and "gain" not in listed:
+        problem = problem.noting(
+            "Each record has a gain of its own, so a loss shows only in the shape of its curve. If the doses "
+            "are known, the lost mass tells more: divide each record by its dose, and share the gain."
+        )
     return problem.noting(*clocks.steps).warning(*clocks.warnings), plain | spread
+
+
+def _weighted_by_noise(data: Sequence[Any]) -> Sequence[Any]:
+    """Different tracers come in different units, and the one with the larger numbers would decide the fit."""
+    if not all(isinstance(record, Record) and record.weights is None for record in data):
+        return data
+    outlets = map(outlet_segments, data)
+    levels = [max(outlet.noise, _LEAST_NOISE * np.ptp(outlet.values)) or 1.0 for outlet in outlets]
+    step = "Weighted each record by its noise, so that their units do not matter (--weights)."
+    return [
+        record.replace(weights=np.full(len(record), (max(levels) / level) ** 2)).noting([step])
+        for record, level in zip(data, levels, strict=True)
+    ]
 
 
 def _in_one_unit_of_flow(data: Sequence[Any]) -> list[Any]:
@@ -170,6 +211,7 @@ def _single(
     reference_flow: float | None,
     mass: float | None,
     level: str,
+    effects: Sequence[str],
 ) -> Problem:
     if not isinstance(data, Record | Experiment):
         raise InputError(
@@ -184,7 +226,7 @@ def _single(
             raise InputError("The mass and the level are options for flow models. Leave them out.")
         if isinstance(model, Plant):
             return plant_problem(model, data, engine)
-        return equation_problem(model, data, engine or Diffrax())
+        return equation_problem(model, data, engine)
     if isinstance(data, Experiment):
         raise InputError(
             "A flow model is fitted to a Record. An Experiment is for a Plant, an ODE or a function."
@@ -192,4 +234,4 @@ def _single(
     notice_code(model := as_model(model))
     if arrays := [slot for slot in scalar_slots(model) if slot.entry and is_built_in(type(slot.owner))]:
         raise InputError(f"{arrays[0].own_name} is one number, not an array. For many records use fit_many.")
-    return tracer_problem(model, data, reference_flow, mass, level)
+    return tracer_problem(model, data, reference_flow, mass, level, effects)

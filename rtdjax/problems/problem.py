@@ -30,6 +30,7 @@ from rtdjax.simulation.ode.method import in_mode
 from rtdjax.simulation.stages import Stage
 
 if TYPE_CHECKING:
+    from rtdjax.problems.equation_problem import EquationProblem
     from rtdjax.problems.tracer_problem import TracerProblem
 
 # The scaled sum of squares of a flat line.
@@ -104,6 +105,8 @@ class Problem(abc.ABC):
     drift_names: tuple[str, ...] = ()
     # Whether the curve may jump, as after a pulse into a delay and a tank.
     jumps: bool = False
+    # Whether it holds a large, sparse system of equations.
+    is_on_grid: bool = False
     # Whether to look for linear parameters beyond those marked so.
     may_be_linear: bool = False
     # How the readings count, as in `Observations`.
@@ -228,7 +231,9 @@ class Problem(abc.ABC):
             return response_stages(halves, misfit, self.in_solving_order)
         if not (self.is_solved and self.unknowns):
             return None
-        return solver_stages(misfit, tuple(u.name for u in self.unknowns), self.in_solving_order)
+        return solver_stages(
+            misfit, tuple(u.name for u in self.unknowns), self.in_solving_order, self.is_on_grid
+        )
 
     def halves(self, misfit: Weighted) -> Halves | None:
         """The predictor cut into the model's responses and the linear terms, if it can be."""
@@ -278,6 +283,15 @@ class Problem(abc.ABC):
 
     def stiffer(self) -> "Problem | None":
         """Returns the problem with an implicit solver, if the choice is open."""
+        return None
+
+    def adjusted(self, change: Callable[["EquationProblem"], "EquationProblem"]) -> "Problem":
+        """Returns the problem with this change to each experiment that is fitted by equations."""
+        return self
+
+    @property
+    def open_cells(self) -> int | None:
+        """The number of cells in each column, if there are any and the fit may change it."""
         return None
 
     def sized(self, highest: Mapping[str, float]) -> "Problem":

@@ -15,7 +15,7 @@ from rtdjax.data.segments import Segments
 from rtdjax.data.throughput import held_through_gaps
 from rtdjax.models.base import Model
 from rtdjax.models.parameters import taking
-from rtdjax.models.tracer_effects import Decaying, Injected
+from rtdjax.models.tracer_effects import Decaying, Injected, with_effects
 from rtdjax.numerics.arrays import pad
 from rtdjax.numerics.inlet import Inlet, ideal_inlet, measured_inlet
 from rtdjax.numerics.sampling import SteadyPast, interval_means
@@ -122,8 +122,11 @@ def in_stages(network: Network, misfit: Weighted) -> tuple[Stage, Weighted] | No
 
 
 def as_tested(model: Model, test: TracerTest) -> Model:
-    """Adds the tracer's decay to the model, and the injection whose length is sought."""
-    model = model if test.half_life is None else Decaying(model, np.log(2) / np.float64(test.half_life))
+    """Adds the tracer's loss, sorption and decay to the model, and the injection whose length is sought."""
+    pace = test.pace or 1.0
+    model = with_effects(model, dict.fromkeys(test.effects), pace)
+    if test.half_life is not None:
+        model = Decaying(model, np.log(2) / np.float64(test.half_life * pace))
     return Injected(model) if test.fits_duration else model
 
 
@@ -141,12 +144,11 @@ def plan_of(
         plan = background.plan(inlet, test.hold, clock(time), *most_pairs)
     else:
         plan = interval_means(inlet, clock(time - interval / 2), clock(time + interval / 2), *most_pairs)
-    if test.half_life is None or not inlet.level:
+    if not (test.loses_tracer and inlet.level):
         return plan
     span = np.max(clock(time)) - inlet.times[0]
-    return SteadyPast(
-        plan, inlet.level, np.float64(min(_ALL_DECAYED * test.half_life, _LONG_AGO * abs(span)))
-    )
+    decayed = _ALL_DECAYED * (test.half_life or np.inf) * (test.pace or 1.0)
+    return SteadyPast(plan, inlet.level, np.float64(min(decayed, _LONG_AGO * abs(span))))
 
 
 def inlet_of(record: Record, test: TracerTest, background: Background | None = None) -> Inlet:

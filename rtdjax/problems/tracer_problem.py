@@ -13,9 +13,10 @@ from rtdjax.data.conversion import in_units
 from rtdjax.data.record import Record, inlet_segments, limits_of, outlet_segments
 from rtdjax.data.signals import usual_spacing
 from rtdjax.errors import InputError
-from rtdjax.models.base import Model, inverted_well
+from rtdjax.models.base import Element, Model, inverted_well
 from rtdjax.models.elements import Laminar
 from rtdjax.models.parameters import Declaration, scalar_slots, scalars_of, taking, time_parameters
+from rtdjax.models.tracer_effects import Lossy
 from rtdjax.models.user_models import users_parts
 from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE, Inlet
@@ -24,7 +25,7 @@ from rtdjax.problems.background import Background
 from rtdjax.problems.constraints import default_unknown, model_constraints
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.first_guesses import Outline, first_guesses, outline_of
-from rtdjax.problems.injection import TracerTest, settle_test, settle_with_decay
+from rtdjax.problems.injection import TracerTest, settle_effects, settle_test, settle_with_decay
 from rtdjax.problems.moment_method import MASS_NEEDS_PULSE
 from rtdjax.problems.objective import SearchObjective, Weighted
 from rtdjax.problems.problem import Look, OutputRows, Problem, evaluate, provenance
@@ -52,6 +53,8 @@ _STEADY_VOLUME = 0.05
 _FEWEST_ON_SCREEN = 10
 # A level that the pulse leaves behind follows its running area, given at so many points.
 _TAIL_POINTS = 21
+# A loss rate, times the typical time, is sought up to the second of these, by its logarithm above the first.
+_SLIGHT_LOSS, _MOST_LOSS = 0.05, 30.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -90,8 +93,19 @@ class TracerProblem(Problem):
     @property
     def has_inlet_history(self) -> bool:
         """Whether the inlet before the record can be estimated."""
-        is_plain = self.test.level == "clock" and self.test.half_life is None and self.data.interval is None
+        is_plain = self.test.level == "clock" and self.data.interval is None
+        is_plain = is_plain and not (self.test.half_life or self.test.effects)
         return self.test.input == "measured" and is_plain
+
+    def share_surviving(self, values: Mapping[str, Any]) -> float:
+        """Returns the share of a steady inlet that reaches the outlet."""
+        if not self.test.loses_tracer:
+            return 1.0
+        tested = as_tested(self.model, dataclasses.replace(self.test, fits_duration=False))
+        return float(taking(tested, values).transfer_function(np.float64(1e-300)))
+
+    def retardation(self, values: Mapping[str, Any]) -> float:
+        return float(values["retardation"]) if "retardation" in self.test.effects else 1.0
 
     def response(self, local: Curvature, gain_place: int, rows: np.ndarray | None = None) -> np.ndarray:
         """Returns the fitted change of the outlet for a gain of 1. A joint fit gives this record's `rows`."""
@@ -125,7 +139,7 @@ class TracerProblem(Problem):
         size = screen_size(time, segments, self.inlet, self.outline.typical, look, self.is_long)
         end = max(size[0], self.time[min(len(self.time) - 1, _FEWEST_ON_SCREEN)])
         binned = screen(self.inlet, self.time, self.search_weights()[self.rows] ** 2, end, size[1])
-        plan = binned.screen.with_losses() if self.test.half_life and self.inlet.level else binned.screen
+        plan = binned.screen.with_losses() if self.test.loses_tracer and self.inlet.level else binned.screen
         if (columns := self.background.columns(readings.time)) is not None:
             columns = np.column_stack([binned.mean_of(column) for column in columns.T])
         outlet = TracerOutlet(as_tested(self.model, self.test), plan, None, columns, self.background.linear)
@@ -209,6 +223,9 @@ class TracerProblem(Problem):
 
     def check(self, values: Mapping[str, float]) -> None:
         predictor: Any = self.misfit.predictor
+        for part in users_parts(self.fitted(values)):
+            if isinstance(part, Element):
+                part.check_transfer_function()
         if predictor.engine is None and any(users_parts(self.model)):
             inverted_well(
                 self.fitted(values), jnp.asarray(self.misfit.readings), self.time - self.inlet.times[0]
@@ -221,7 +238,8 @@ class TracerProblem(Problem):
             predictor = dataclasses.replace(exact, plan=balance_of(self.data, self.test, time, engine))
         elif engine is not None and as_tested(self.model, self.test) is not self.model:
             raise InputError(
-                "The Diffrax engine takes no half-life and no fitted duration. Use the default one."
+                "The Diffrax engine takes no half-life, loss, retardation or fitted duration. Use the "
+                "default one."
             )
         elif engine is not None:
             horizon = np.ptp(np.r_[0, self.clock(self.data.time)])
@@ -259,7 +277,7 @@ class TracerProblem(Problem):
         if record is None:
             raise InputError("A saved result holds no data. Give predict a record, or times.")
         if record is not self.data:
-            test = self._test_for(record)
+            test = self._test_for(record).paced_by(record)
         time, interval = (record.time, record.interval) if time is None else (time, None)
         background = self.background
         if inlet is not None or (isinstance(data, Record) and data.fingerprint() != background.fingerprint):
@@ -320,7 +338,7 @@ class TracerProblem(Problem):
         test = {
             name: value
             for name, value in vars(self.test).items()
-            if value or name not in ("half_life", "fits_duration")
+            if value or name not in ("half_life", "fits_duration", "effects", "pace")
         }
         return {"kind": "tracer", **test, **background}
 
@@ -331,8 +349,11 @@ def tracer_problem(
     reference_flow: float | None = None,
     mass: Any = None,
     level: str = "clock",
+    effects: Sequence[str] = (),
 ) -> TracerProblem:
-    test, record = settle_with_decay(record, reference_flow)
+    if effects and level == "balance":
+        raise InputError("The volume balance takes no loss or retardation. Use --level clock.")
+    test, record = settle_effects(*settle_with_decay(record, reference_flow), effects)
     test, record = dataclasses.replace(test, level=level), record.noting(_level_steps(model, record, level))
     if mass is not None and test.input != "pulse":
         raise InputError(MASS_NEEDS_PULSE)
@@ -442,6 +463,8 @@ def tracer_unknowns(model: Model, inlet: Inlet, time: np.ndarray, typical: float
             u = dataclasses.replace(u, low=low, knee=low)
         elif slot.declaration.domain == "delay":
             u = dataclasses.replace(u, knee=max(gap, min(typical, span / 10)))
+        elif isinstance(slot.owner, Lossy):
+            u = dataclasses.replace(u, high=_MOST_LOSS / typical, knee=_SLIGHT_LOSS / typical)
         # Laminar flow has its front at half its mean.
         unknowns.append(dataclasses.replace(u, front_scale=2.0) if isinstance(slot.owner, Laminar) else u)
     return unknowns

@@ -1,5 +1,6 @@
 """Plots of a record and its fit."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -69,17 +70,14 @@ def plot_log(result: "Fit", path: FilePath | None) -> Figure:
         if (columns := getattr(problem_of(result), "background", Background()).columns(used)) is not None:
             level += columns @ [result.values.get(name, 0.0) for name in BASELINE_TERMS]
         if record.inlet is not None:
-            level += result.values["gain"] * record.inlet_samples()[1][0] * _share_surviving(result)
+            problem = problem_of(result)
+            values = problem.values_of(result.values, 0)
+            surviving = math.prod(part.share_surviving(values) for part in problem.tracer_parts)
+            level += result.values["gain"] * record.inlet_samples()[1][0] * surviving
         axes.plot(used, level, color=FIT, linewidth=1.2, label="baseline")
     tidy(axes, time_label(record.time_unit), literal(record.outlet_name, 28))
     axes.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)
     return figure
-
-
-def _share_surviving(result: "Fit") -> float:
-    """Of a steady inlet, where the model has the tracer's decay."""
-    half_life = problem_of(result).to_dict().get("half_life")
-    return 1.0 if half_life is None else float(result.model.transfer_function(np.log(2) / half_life))
 
 
 def _misses(result: "Fit", trace: "Trace") -> np.ndarray:

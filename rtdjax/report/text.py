@@ -65,6 +65,7 @@ _TRANSPORT = {
     "channel_area": "A, the section that flows",
     "storage_area": "As, the stagnant section",
     "porosity": "share of the section that the tracer reaches",
+    "uptake_length": "velocity over the loss rate",
 }
 _GAINS = {"pulse": "area under the curve", "measured": "change of outlet per change of inlet"}
 
@@ -96,6 +97,8 @@ def parameter_rows(result: "Fit") -> list[list[str]]:
     for name in shown(result.parameters) if problem.tracer_parts else result.parameters:
         estimate = result.parameters[name]
         unit = problem.time_unit if name in problem.time_parameters else result.units.get(name, "")
+        if name.partition("[")[0] == "loss_rate" and problem.tracer_parts and problem.time_unit:
+            unit = f"1/{problem.time_unit}"
         meaning = meanings.get(name.rpartition(".")[2].rstrip("0123456789"), "")
         rows.append(
             [name, value_text(estimate), unit, error_text(estimate), interval_text(estimate), meaning]
@@ -111,7 +114,7 @@ def transport_rows(result: "Fit") -> list[list[str]]:
             result.units[name],
             error_text(estimate),
             interval_text(estimate),
-            _TRANSPORT[name],
+            _TRANSPORT[name.partition("[")[0]],
         ]
         for name, estimate in (result.transport or {}).items()
     ]

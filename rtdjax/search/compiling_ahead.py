@@ -16,7 +16,7 @@ from rtdjax.simulation.ode.method import with_methods
 def compiling_second_derivatives(problem: Problem) -> Iterator[None]:
     """On another core while the search runs, once the solver is chosen. A solve of no steps is enough."""
     with ThreadPoolExecutor(1) as pool:
-        if problem.is_solved and problem.searched and not is_for_accelerator():
+        if problem.is_solved and problem.searched and not (problem.is_on_grid or is_for_accelerator()):
             at_once = with_methods(
                 problem.misfit, lambda method: dataclasses.replace(method, most_steps=np.float64(-1))
             )

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 from rtdjax.numerics.arrays import is_traced
 from rtdjax.numerics.program import program
 from rtdjax.problems.objective import SearchObjective
+from rtdjax.search.budget import count_step, is_out_of_time
 
 State = TypeVar("State")
 Result = TypeVar("Result")
@@ -20,11 +21,15 @@ def iterate(going: Callable[[State], ArrayLike], step: Callable[[State], State],
     """Apply `step` while `going` holds: as `lax.while_loop` under a trace, and as a Python loop otherwise.
 
     In the Python loop each step launches its own compiled programs, and the state stays on the device.
+    That loop ends with the fit's budget, though not before its first step.
     """
     if is_traced(state):
         return jax.lax.while_loop(going, step, state)
     while going(state):
         state = step(state)
+        count_step()
+        if is_out_of_time():
+            break
     return state
 
 

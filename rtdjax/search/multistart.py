@@ -11,6 +11,7 @@ import numpy as np
 
 from rtdjax.problems.curvature import curvature
 from rtdjax.problems.problem import FLAT_COST, Look
+from rtdjax.search.budget import is_out_of_time, tell
 from rtdjax.search.descent import descend
 from rtdjax.search.polish import Candidate, Polisher, lower
 
@@ -36,7 +37,10 @@ class Descents(NamedTuple):
 def multistart(polisher: Polisher, starts: np.ndarray) -> Descents:
     """Until enough of them agree."""
     landscape, ends = _Landscape(polisher), list[Candidate]()
-    for start in starts:
+    for number, start in enumerate(starts):
+        if ends and is_out_of_time():
+            break
+        tell(0.5 * (1 - 0.7**number), f"searching, start {number + 1}")
         if np.isfinite((end := landscape.bottom(start)).cost):
             ends.append(end)
         costs = sorted(ended.cost for ended in ends if ended.cost < _NO_MINIMUM)
@@ -65,7 +69,8 @@ class _Landscape:
 
     def bottom(self, start: np.ndarray) -> Candidate:
         end = self._descended(start, _STEPS)
-        return self._beyond_plateaus(end) if _LEAST_COST < end.cost < _NO_MINIMUM else end
+        may_be_on_plateau = _LEAST_COST < end.cost < _NO_MINIMUM
+        return self._beyond_plateaus(end) if may_be_on_plateau and not is_out_of_time() else end
 
     def _descended(self, start: np.ndarray, steps: int) -> Candidate:
         ends = descend(self.rough, start[None], steps, moving=self.free, tolerance=_TOLERANCE)

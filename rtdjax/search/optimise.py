@@ -1,17 +1,20 @@
 """The search for one problem's optimum, as the host runs it: global, then calibrated and verified."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
+from rtdjax.data.findings import warning
 from rtdjax.errors import InputError
 from rtdjax.problems.problem import Problem
+from rtdjax.search.budget import is_out_of_time
 from rtdjax.search.compiling_ahead import compiling_second_derivatives
 from rtdjax.search.newton import sharpened
 from rtdjax.search.polish import METHODS, Candidate, Polisher, Solution, lower
-from rtdjax.search.rounds import Progress, Settings, search
+from rtdjax.search.rounds import Settings, leaves_pattern, search
 from rtdjax.search.solve import Calibrator, calibrate
-from rtdjax.search.stiffness import stiffer_at
+from rtdjax.search.stiffness import limit_that_binds, more_patient, stiffer_at
 from rtdjax.search.widening import widened_as_needed
 
 # The first search is by least squares. If calibration then raises its sum of squares by more than so many
@@ -19,21 +22,31 @@ from rtdjax.search.widening import widened_as_needed
 _DIFFERENT_CRITERION = 4
 
 
-def optimise(problem: Problem, settings: Settings, progress: Progress | None, briefly: bool) -> Solution:
+def optimise(problem: Problem, settings: Settings, briefly: bool) -> Solution:
     """Finds the optimum with no guess. Limits, robust losses and priors come in once the noise is known."""
 
     def global_search(polisher: Polisher) -> Solution | None:
-        return search(polisher, settings, progress, briefly)
+        return search(polisher, settings, briefly)
 
     polisher = Polisher(problem, settings.refine, settings.max_steps, briefly)
     with compiling_second_derivatives(problem):
         solution = global_search(polisher)
-    if (stiff := stiffer_at(problem, solution and solution.best.unit)) is not None:
+    if (
+        not (solution and is_out_of_time())
+        and (stiff := stiffer_at(problem, solution and solution.best.unit)) is not None
+    ):
         solution = global_search(polisher.on(stiff))
+    if problem.is_solved and (solution is None or (leaves_pattern(solution) and not is_out_of_time())):
+        solution = _with_more_steps(solution, polisher, global_search)
     if solution is None:
         raise InputError(
             "The model could not be simulated for any candidate. Check its equations, its initial state, "
             "its fixed values and its bounds."
+            + (
+                " If it needs very many steps, raise max_steps in engine=Diffrax(...)."
+                if problem.is_solved
+                else ""
+            )
         )
     solution = widened_as_needed(solution, global_search)
     if not problem.needs_calibration:
@@ -42,9 +55,25 @@ def optimise(problem: Problem, settings: Settings, progress: Progress | None, br
     first, solution = solution, calibrated(solution)
     rise = first.polisher.evaluate(solution.best.unit).cost / (first.best.cost + 1e-300) - 1
     if rise * len(problem.rows) > _DIFFERENT_CRITERION and not problem.is_solved:
-        again = search(solution.polisher, settings, None, True)
+        again = search(solution.polisher, settings, True)
         if again is not None and solution.polisher.improves(again.best, solution.best):
             return calibrated(again)
+    return solution
+
+
+def _with_more_steps(
+    solution: Solution | None, polisher: Polisher, search: Callable[[Polisher], Solution | None]
+) -> Solution | None:
+    """Searches again if the fit is poor, and candidates were given up that more steps would solve."""
+    problem = polisher.problem if solution is None else solution.problem
+    if (patient := more_patient(problem)) is not None:
+        again = search(polisher.on(patient))
+        if solution is None or (again is not None and polisher.improves(again.best, solution.best)):
+            solution = again
+    if solution is not None and leaves_pattern(solution) and (limit := limit_that_binds(solution.problem)):
+        return solution._replace(
+            polisher=polisher.on(solution.problem.warning(warning("step_limit", steps=limit)))
+        )
     return solution
 
 

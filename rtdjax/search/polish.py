@@ -10,6 +10,7 @@ from rtdjax.problems.curvature import Curvature, curvature, linearise
 from rtdjax.problems.fronts import Restart, changed
 from rtdjax.problems.objective import SearchObjective
 from rtdjax.problems.problem import Problem
+from rtdjax.search.budget import is_out_of_time
 from rtdjax.search.descent import BOLD, PERFECT, TOLERANCE, descend
 from rtdjax.search.own_refiner import own_refinement
 from rtdjax.search.quasi_newton import QUASI_NEWTON, in_angles, quasi_newton
@@ -149,7 +150,7 @@ class Polisher:
             return Solution(self, best, self.curvature(best.unit), True)
         best, fronts = self._finished(self._restarted(best)), self.problem.fronts
         for cycles_left in reversed(range(_MOST_CYCLES if self.max_steps >= _FEW_STEPS else 1)):
-            local = self.curvature(best.unit)
+            local = self.curvature(best.unit, is_exact=not is_out_of_time())
             if (self.problem.jumps or fronts.any_is_sharp(local.jacobian)) and (
                 hop := self.hop(best)
             ) is not best:
@@ -157,7 +158,7 @@ class Polisher:
                 local = self.curvature(best.unit)
             if self._is_level(best):
                 return Solution(self, best, local, True)
-            if not cycles_left:
+            if not cycles_left or is_out_of_time():
                 break
             # On a kink, only the parameters that move no front can be level.
             settled = lower(best, self.descend(best.unit, fronts.moving))
@@ -166,7 +167,7 @@ class Polisher:
             if not self.improves(settled, best) and self._is_level(best, fronts.moving):
                 return Solution(self, best, local, True)
             best = settled
-        return Solution(self, best, self.curvature(best.unit), False)
+        return Solution(self, best, self.curvature(best.unit, is_exact=not is_out_of_time()), False)
 
     def refit(self, earlier: Solution) -> Solution:
         """Starts from the optimum of a problem that differs little, and from its other local minima."""

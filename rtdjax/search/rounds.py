@@ -10,6 +10,7 @@ from rtdjax.data.signals import lag_one_of, whiteness
 from rtdjax.errors import check_choice, check_whole
 from rtdjax.problems.problem import FLAT_COST, Look, Problem
 from rtdjax.problems.space import Space, Unknown
+from rtdjax.search.budget import is_out_of_time, tell
 from rtdjax.search.descent import PERFECT, descend
 from rtdjax.search.evolution import MEMBERS, draws_for, search_islands
 from rtdjax.search.genetic import Genetic, genetic_search
@@ -18,8 +19,6 @@ from rtdjax.search.polish import METHODS, Candidate, Polisher, Solution, lower
 from rtdjax.simulation.stages import ISLANDS, WIDTH
 
 SEARCHES = ("de", "genetic", "none")
-# Told the share of the work that is done, and what is going on.
-Progress = Callable[[float, str], None]
 
 GENERATIONS_PER_PARAMETER = 2
 # Ends closer than this along every axis of the unit cube are one local minimum.
@@ -78,14 +77,11 @@ class Settings:
             check_whole(name, getattr(self, name), least)
 
 
-def search(
-    polisher: Polisher, settings: Settings, progress: Progress | None = None, briefly: bool = False
-) -> Solution | None:
+def search(polisher: Polisher, settings: Settings, briefly: bool = False) -> Solution | None:
     """Rounds go on until the residuals are mere noise, or further rounds find nothing better.
 
     A search that only needs a good fit, and not the very best, may go `briefly`.
     """
-    tell = progress or (lambda done, doing: None)
     problem, rng = polisher.problem, np.random.default_rng(settings.seed)
     is_global = settings.search != "none" and bool(polisher.free.any())
     minima, refined = list[Candidate](), list[float]()
@@ -104,9 +100,10 @@ def search(
             for finalist in _finalists(polisher, ends, _FIRST)
         ]
         if minima and np.isfinite(lower(*minima).cost):
+            tell(0.6, "refining")
             optimum = polisher.polish(lower(*minima))
             is_plain = is_agreed and _whiteness_left(problem, optimum) < _NEARLY_WHITE
-            if settings.effort == 1 and (briefly or is_plain):
+            if (settings.effort == 1 and (briefly or is_plain)) or is_out_of_time():
                 return _among(optimum, minima)
     if problem.is_long:
         work = dataclasses.replace(work, finalists=1)
@@ -141,6 +138,8 @@ def search(
         elif pattern < _NEARLY_WHITE:  # a finer look costs a compilation, and next to nothing is left
             work, patience = _LATER, 1
         if (is_noise and number + 1 >= settings.effort) or fruitless >= settings.effort * patience:
+            break
+        if is_out_of_time():
             break
     return optimum and _among(optimum, minima)
 
@@ -262,6 +261,10 @@ def _pattern_left(problem: Problem, optimum: Solution) -> float:
     if len(problem.rows) < (ENOUGH_READINGS if _is_simple(problem) else _ENOUGH_FOR_ANY):
         return np.inf
     return _whiteness_left(problem, optimum)
+
+
+def leaves_pattern(solution: Solution) -> bool:
+    return _whiteness_left(solution.problem, solution) >= _NEARLY_WHITE
 
 
 def _whiteness_left(problem: Problem, optimum: Solution) -> float:

@@ -5,13 +5,19 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from rtdjax.errors import InputError, check_choice, check_positive
+from rtdjax.errors import InputError, check_choice, check_positive, check_whole
 from rtdjax.models.base import Model, kernel
+from rtdjax.models.column import columns_in
+from rtdjax.models.equations import ODE, equations_in
+from rtdjax.models.states import size_of
 from rtdjax.numerics.arrays import is_traced
+from rtdjax.numerics.banded import MOST_DENSE, band_of
 from rtdjax.numerics.superposition import Superposition
 from rtdjax.numerics.user_code import jitted
+from rtdjax.simulation.ode.system import plain_system
 from rtdjax.simulation.state_space import Sizes, has_stiff_elements, sizes_needed, sizes_within
 
 ENGINES = ("auto", "diffrax")
@@ -24,6 +30,7 @@ class Diffrax:
     `solver` and `max_steps` apply to ODE models: "auto", "stiff", "nonstiff" or a Diffrax solver.
     So does `adjoint`: "forward" suits a few parameters and gives Hessians; "reverse" suits many,
     as in a neural network. With a `step`, the solver keeps to that length, whatever its error.
+    With `cells`, each `Column` has that many, whatever its error.
     """
 
     tolerance: float = 1e-9
@@ -32,12 +39,15 @@ class Diffrax:
     adjoint: str = "forward"
     sizes: Sizes | None = None
     step: float | None = None
+    cells: int | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.solver, str):
             check_choice("solver", self.solver, ("auto", "stiff", "nonstiff"))
         check_choice("adjoint", self.adjoint, ("forward", "reverse"))
         check_positive(step=self.step)
+        if self.cells is not None:
+            check_whole("cells", self.cells, 2)
         if not 1e-14 <= self.tolerance < 1:
             raise InputError(f"The tolerance must be between 1e-14 and 1, not {self.tolerance}.")
 
@@ -54,9 +64,22 @@ class Diffrax:
         return dataclasses.replace(self, sizes=sizes)
 
 
+def has_grid(model: PyTree) -> bool:
+    """Return whether the model holds a large, sparse system, such as a discretised column."""
+    return bool(columns_in(model)) or any(map(_is_large_and_sparse, equations_in(model)))
+
+
+def _is_large_and_sparse(model: ODE) -> bool:
+    if (size := size_of(model.states)) <= MOST_DENSE:
+        return False
+    rates = plain_system(model).rates
+    signals = np.zeros(()), np.zeros(len(model.inputs)), np.zeros(0)
+    return band_of(lambda x, t, *others: rates(t, x, *others), np.zeros(size), *signals) is not None
+
+
 def suited(engine: Diffrax, model: PyTree) -> Diffrax:
-    """Adapt an engine to a model with an ODE, in which tanks and dispersion add stiff equations."""
-    if engine.solver == "auto" and has_stiff_elements(model):
+    """Adapt an engine to a model with an ODE, in which tanks, dispersion and a grid add stiff equations."""
+    if engine.solver == "auto" and (has_stiff_elements(model) or has_grid(model)):
         engine = dataclasses.replace(engine, solver="stiff")
     return engine if engine.sizes else dataclasses.replace(engine, sizes=sizes_within(model))
 

@@ -1,11 +1,8 @@
 """Axial dispersion as ordinary differential equations, on spectral elements."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpy.polynomial import legendre
 
 from rtdjax.models.dispersion import (
     AbstractDispersion,
@@ -15,6 +12,7 @@ from rtdjax.models.dispersion import (
     TwoRegion,
 )
 from rtdjax.numerics.arrays import Scalar
+from rtdjax.numerics.lobatto import lobatto
 from rtdjax.simulation.linear_system import LinearSystem, undelayed
 
 _PIECES = 5
@@ -60,22 +58,10 @@ def _assemble(pieces: list[tuple[Scalar, int]], peclet: Array) -> tuple[Array, A
     flows = jnp.zeros((size, size)).at[-1, -1].set(-1.0)
     first = 0
     for length, degree in pieces:
-        weights, derivative = _lobatto(degree)
+        weights, derivative = lobatto(degree)
         advection = derivative.T * weights
         nodes = slice(first, first + degree + 1)
         volumes = volumes.at[nodes].add(length * weights)
         flows = flows.at[nodes, nodes].add(advection - advection @ derivative / (peclet * length))
         first += degree
     return volumes, flows
-
-
-@functools.cache
-def _lobatto(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the quadrature weights and the differentiation matrix at the Gauss-Lobatto nodes of [0, 1]."""
-    highest = legendre.Legendre.basis(degree)
-    nodes = np.concatenate([[-1], np.sort(highest.deriv().roots().real), [1]])
-    values = highest(nodes)
-    gaps = nodes[:, None] - nodes + np.eye(degree + 1)
-    derivative = 2 * values[:, None] / values / gaps
-    derivative -= np.diag(derivative.sum(axis=1))
-    return 1 / (degree * (degree + 1) * values**2), derivative

@@ -21,7 +21,7 @@ from rtdjax.numerics.user_code import jitted
 from rtdjax.simulation.engines import Diffrax, suited
 from rtdjax.simulation.linear_plant import ExactProbes, exact_probes
 from rtdjax.simulation.ode.plant_system import driven
-from rtdjax.simulation.ode.simulation import checked_solve, timed_inputs
+from rtdjax.simulation.ode.simulation import resolved_solve, timed_inputs
 from rtdjax.simulation.plant_run import Run, check_balance, make_run
 
 # The estimate of the error compares with a series of half the length, and so is far above the true one.
@@ -61,7 +61,9 @@ def simulate_plant(
     elif is_traced(flat) or time.ndim != 1 or np.any(np.diff(flat) < 0):
         raise InputError("A plant with equations or varying flows takes one row of known times, in order.")
     else:
-        solved = checked_solve(*driven(run, flat, layout.units), suited(engine or Diffrax(), plant))
+        solved = resolved_solve(
+            *driven(run, flat, layout.units), suited(engine or Diffrax(), plant), len(layout.units)
+        )
         outputs = solved[: len(flat)]
     columns = outputs.T if is_traced(outputs) else np.asarray(outputs).T
     return {unit: column.reshape(time.shape) for unit, column in zip(layout.units, columns, strict=True)}

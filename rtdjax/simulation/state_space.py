@@ -94,8 +94,11 @@ def _every_part(model: PyTree) -> Iterator[PyTree]:
         yield from _every_part(part)
 
 
-def realise(model: Model, sizes: Sizes) -> LinearSystem:
-    """Return a state-space realisation of a flow model."""
+def realise(model: Model, sizes: Sizes, has_fewest_states: bool = False) -> LinearSystem:
+    """Return a state-space realisation of a flow model.
+
+    With `has_fewest_states`, a known whole number of tanks has just so many, and no derivative by it.
+    """
     keys = itertools.count()
 
     def build(part: Model) -> LinearSystem:
@@ -106,6 +109,10 @@ def realise(model: Model, sizes: Sizes) -> LinearSystem:
                 return undelayed([], [], [], 1.0)
             case Tank():
                 return undelayed(-1 / part.tau, 1 / part.tau, 1.0)
+            case Tanks() if has_fewest_states and not is_traced(part.n) and float(part.n).is_integer():
+                count, rate = int(part.n), part.n / part.tau
+                identity = np.eye(count)
+                return undelayed(rate * (np.eye(count, k=-1) - identity), rate * identity[0], identity[-1])
             case Tanks():
                 return _tanks(part, sizes.tanks)
             case AbstractDispersion() if has_mean(part):

@@ -30,7 +30,7 @@ from rtdjax.models.user_models import notice_code
 from rtdjax.problems.constraints import Bounds
 from rtdjax.problems.injection import has_varying_pace
 from rtdjax.problems.tracer_problem import TracerProblem, tracer_problem
-from rtdjax.search.rounds import Progress
+from rtdjax.search.budget import Progress
 from rtdjax.structure.exploration import CHOICE_PENALTY, Exploration
 from rtdjax.structure.network_fits import NetworkFits
 from rtdjax.structure.plant_building import plant_of

@@ -13,7 +13,7 @@ from rtdjax.fitting.scores import criterion
 from rtdjax.numerics.inlet import SPIKE
 from rtdjax.numerics.lockstep import for_each
 from rtdjax.numerics.tuning import is_for_accelerator
-from rtdjax.search.rounds import Progress
+from rtdjax.search.budget import Progress
 from rtdjax.structure.network_fits import NetworkFits, Trial
 from rtdjax.structure.shapes import Shape, has_unmixed_path, is_needed, networks, sorted_form, variations
 

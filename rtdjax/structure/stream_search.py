@@ -10,7 +10,7 @@ from rtdjax.data.signals import inflation_of
 from rtdjax.fitting.scores import criterion
 from rtdjax.numerics.lockstep import for_each
 from rtdjax.problems.problem import FLAT_COST
-from rtdjax.search.rounds import Progress
+from rtdjax.search.budget import Progress
 from rtdjax.structure.exploration import CHOICE_PENALTY
 from rtdjax.structure.rate_matrix import Network, RateFits
 

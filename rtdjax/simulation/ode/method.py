@@ -6,12 +6,16 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from rtdjax.models.column import USUAL_CELLS
 from rtdjax.numerics.arrays import STATIC, Scalar, light_module
 from rtdjax.simulation.engines import Diffrax
 from rtdjax.simulation.state_space import Sizes
 
 T = TypeVar("T")
+# Cells that are in turn this share wider and narrower make several times the error of even ones.
+_SKEW = 0.5
 
 
 @light_module
@@ -25,6 +29,9 @@ class Method:
     # How it is differentiated: "forward", "reverse", or "either" way by the whole Jacobian.
     mode: str = dataclasses.field(metadata=STATIC)
     sizes: Sizes = dataclasses.field(metadata=STATIC)
+    # The mesh of each column, as `on_mesh` takes it.
+    cells: int = dataclasses.field(metadata=STATIC)
+    skew: Scalar
 
 
 def method_of(engine: Diffrax) -> Method:
@@ -35,6 +42,8 @@ def method_of(engine: Diffrax) -> Method:
         "nonstiff" if engine.solver == "auto" else engine.solver,
         "reverse" if engine.adjoint == "reverse" else "either",
         engine.sizes or Sizes(),
+        engine.cells or USUAL_CELLS,
+        np.float64(0),
     )
 
 
@@ -45,6 +54,16 @@ def with_methods(tree: T, change: Callable[[Method], Method]) -> T:
         return isinstance(node, Method)
 
     return jax.tree.map(lambda node: change(node) if is_method(node) else node, tree, is_leaf=is_method)
+
+
+def methods_in(tree: PyTree) -> list[Method]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Method))
+    return [node for node in nodes if isinstance(node, Method)]
+
+
+def skewed(method: Method) -> Method:
+    """Return a worse mesh for the same program. What that changes is a cautious estimate of the error."""
+    return dataclasses.replace(method, skew=np.float64(_SKEW))
 
 
 def in_mode(tree: T, mode: str) -> T:

@@ -63,34 +63,36 @@ def make_schedule(
     start: float,
     size: float = np.inf,
 ) -> Schedule:
-    """Build the schedule of a solve. `inputs` are pairs of times and values, and no time may be traced."""
-    if is_traced(time, start, [times for times, _ in inputs.values()]):
+    """Build the schedule of a solve. `inputs` are pairs of times and values. `time` may not be traced."""
+    if is_traced(time):
         raise InputError(
-            "An ODE model needs known times. Close over them, and trace the model or the input values."
+            "An ODE model is read at known times. Close over them, and trace the model or its inputs."
         )
     for name in inputs:
         check_choice("input", name, model.inputs)
     if missing := [name for name in model.inputs if name not in inputs]:
         raise InputError(f"The model needs the input {', '.join(missing)}. Give it by name.")
     signals = [_signal(*inputs[name], hold.get(name), start) for name in model.inputs]
-    sizes = [np.abs(signal.values).max() for signal in signals if not is_traced(signal)]
+    sizes = [np.abs(values).max() for _, values in inputs.values() if not is_traced(values)]
     smallest = min((magnitude for magnitude in (size, *sizes) if magnitude > 0), default=np.inf)
-    times = pad(np.asarray(time, dtype=float) - start, padded_length(len(time)), repeat=True)
-    return Schedule(times, _stacked(signals), np.asarray(start, dtype=float), np.asarray(smallest))
+    times = pad(np.asarray(time, dtype=float), padded_length(len(time)), repeat=True) - start
+    return Schedule(
+        times, _stacked(signals), array_module(start).asarray(start, dtype=float), np.asarray(smallest)
+    )
 
 
 def _signal(times: Any, values: Any, hold: str | None, start: float) -> Signals:
     """Return one input as linear pieces, leaving out the knots at which nothing changes."""
-    xp = array_module(values)
-    knots = np.asarray(times, dtype=float) - start
+    xp = array_module(times, values, start)
+    knots = xp.asarray(times, dtype=float) - start
     levels = xp.broadcast_to(xp.asarray(values, dtype=float), knots.shape)
-    gaps = np.diff(knots)
-    if hold is None and xp is not np:
+    gaps = xp.diff(knots)
+    if hold is None and is_traced(values):
         raise InputError("An input that is traced by JAX cannot be inspected. Give hold='zero' or 'linear'.")
     slopes = np.zeros(len(knots))
-    if (hold or guess_hold(levels)) == "linear":
-        slopes = xp.append(xp.where(gaps > 0, xp.diff(levels) / np.where(gaps > 0, gaps, 1), 0), 0)
-    signal = Signals(np.append(knots[0], knots), xp.append(levels[0], levels), xp.append(0.0, slopes))
+    if (hold or guess_hold(np.broadcast_to(values, knots.shape))) == "linear":
+        slopes = xp.append(xp.where(gaps > 0, xp.diff(levels) / xp.where(gaps > 0, gaps, 1), 0), 0)
+    signal = Signals(xp.append(knots[0], knots), xp.append(levels[0], levels), xp.append(0.0, slopes))
     if xp is not np:
         return signal
     has_change = np.append(True, (np.diff(signal.values) != 0) | (np.diff(signal.slopes) != 0))

@@ -13,21 +13,20 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
-from rtdjax.models.equations import ODE
 from rtdjax.numerics import internals
 from rtdjax.numerics.arrays import Scalar
+from rtdjax.numerics.banded import band_of
 from rtdjax.numerics.dependence import depends_on_first
 from rtdjax.numerics.forward_mode import through_forward_mode
+from rtdjax.simulation.ode.assembly import system_of
 from rtdjax.simulation.ode.events import Events, EventsPassed
 from rtdjax.simulation.ode.method import Method
 from rtdjax.simulation.ode.pieces import HIGHEST_TERM, NODES, Pieces, constant, preallocated
 from rtdjax.simulation.ode.pipes import PipeContents, Pipes
-from rtdjax.simulation.ode.plant_system import DrivenPlant, plant_system
 from rtdjax.simulation.ode.readings import OutputTimes
 from rtdjax.simulation.ode.schedule import NEVER, Schedule
 from rtdjax.simulation.ode.stepping import Stepper
-from rtdjax.simulation.ode.system import System, plain_system
-from rtdjax.simulation.ode.wiring import network_system
+from rtdjax.simulation.ode.system import System
 
 # The first step, as a share of the record.
 _FIRST_STEP = 1e-4
@@ -56,10 +55,11 @@ _AS_ZERO = 1e-40
 
 
 class Trajectory(NamedTuple):
-    """The result of a solve. The outputs are NaN if it failed, and `began` is 0 if it had no first state."""
+    """The result of a solve. The outputs are NaN if it failed, and the other two, 0 or 1, tell why."""
 
     outputs: Float[Array, "times outputs"]
     began: Array
+    is_out_of_steps: Array
 
 
 def solve(model: PyTree, schedule: Schedule, method: Method) -> Trajectory:
@@ -72,11 +72,7 @@ def solve(model: PyTree, schedule: Schedule, method: Method) -> Trajectory:
 
 
 def _solve(model: PyTree, schedule: Schedule, method: Method) -> Trajectory:
-    if isinstance(model, DrivenPlant):
-        system = plant_system(model, method.sizes)
-    else:
-        system = plain_system(model) if isinstance(model, ODE) else network_system(model, method.sizes)
-    return _Integrator(system, schedule, method).run()
+    return _Integrator(system_of(model, method), schedule, method).run()
 
 
 class _StepControl(NamedTuple):
@@ -126,9 +122,6 @@ class _Integrator:
         self.span = jnp.where(span > 0, span, 1.0)
         end = jnp.where(self.readings.last > 0, self.readings.last, _FIRST_STEP * self.span)
         self.events = Events(system, schedule, end + (_BEYOND * self.span if system.watched else 0))
-        self.stepper = Stepper(
-            method.solver, method.mode == "reverse", method.step is not None, method.tolerance
-        )
         capacity = _LEAST_HELD + _HELD_PER_PIECE * schedule.signals.knots.shape[1]
         self.pipes = Pipes(system.pipes, self.span, capacity) if system.pipes else None
 
@@ -136,6 +129,14 @@ class _Integrator:
         inputs = jnp.asarray(schedule.signals.values)[:, 0]
         self.initial, self.filling = system.start(time, inputs, self.span)
         given = self.initial, inputs, self.filling
+        band = (
+            band_of(lambda x, t, *others: system.rates(t, x, *others), self.initial, time, *given[1:])
+            if method.solver == "stiff"
+            else None
+        )
+        self.stepper = Stepper(
+            method.solver, method.mode == "reverse", method.step is not None, method.tolerance, band
+        )
         self.first_watched = system.watched(time, *given) if system.watched else self.initial
         # Equations that read the clock may hide a narrow pulse, and another solver may interpolate poorly.
         self.stops_at_readings = self.stepper.is_user_solver or depends_on_first(system.rates, time, *given)
@@ -179,7 +180,11 @@ class _Integrator:
         else:
             last = jax.lax.while_loop(is_running, self._attempt_step, first)
         outputs = self.readings.outputs(last.kept, self.events.signals)
-        return Trajectory(jnp.where(last.is_done, outputs, jnp.nan), began.astype(float))
+        return Trajectory(
+            jnp.where(last.is_done, outputs, jnp.nan),
+            began.astype(float),
+            (last.steps > self.method.most_steps).astype(float),
+        )
 
     def _attempt_step(self, now: _Progress) -> _Progress:
         """Try one step, and accept it if its error is small enough."""

@@ -2,17 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rtdjax.errors import InputError, ModelWarning, check_choice
+from rtdjax.errors import ModelWarning, check_choice
 from rtdjax.models.equations import ODE
 from rtdjax.models.indices import check_indices
+from rtdjax.models.states import as_declared, as_state, as_vector, size_of
 from rtdjax.numerics.arrays import Scalar
+from rtdjax.numerics.banded import MOST_DENSE
 from rtdjax.numerics.dependence import compares
 from rtdjax.simulation.ode.steady_state import steady_state
 
@@ -48,43 +50,41 @@ class System(NamedTuple):
     switching_times: Array
     pipes: tuple[Pipe, ...] = ()
 
+    def read(self, t: Array, x: Array, u: Array, leaving: Array) -> Array:
+        """Return the outputs in a state, before their dead times."""
+        if self.watched is None:
+            return self.outputs(t, x, u)
+        return self.outputs(t, self.watched(t, x, u, leaving)[: len(self.output_delays)], u)
+
 
 def plain_system(model: ODE) -> System:
-    """Return the system of a single ODE, whose watched signals are its states."""
+    """Return the system of one ODE. Its watched signals are its states, or its outputs if it is large."""
     _check(model)
+    states = model.states
 
     def rates(t: Array, x: Array, u: Array, _: Array | None = None) -> Array:
-        return as_vector(model.vector_field(t, x, u), model.states, "vector_field")
+        return as_state(states, model.vector_field(t, as_declared(states, x), u), "vector_field")
 
     def outputs(t: Array, x: Array, u: Array) -> Array:
-        return as_vector(model.output(t, x, u), model.output_names, "output")
+        return as_vector(model.output(t, as_declared(states, x), u), model.output_names, "output")
 
     def start(t: Array, u: Array, span: Array) -> tuple[Array, Array]:
         if (given := model.initial_state(u)) is not None:
-            return as_vector(given, model.states, "initial_state"), jnp.zeros(0)
-        guess = as_vector(model.steady_guess(u), model.states, "steady_guess")
+            return as_state(states, given, "initial_state"), jnp.zeros(0)
+        guess = as_state(states, model.steady_guess(u), "steady_guess")
         return steady_state(lambda x: rates(t, x, u), guess, span), jnp.zeros(0)
 
+    # Keeping every state at every reading would take most of the time and the memory of a large system.
+    is_large = size_of(states) > MOST_DENSE
     return System(
         rates,
-        None,
-        outputs,
+        (lambda t, x, u, _: outputs(t, x, u)) if is_large else None,
+        (lambda t, watched, u: watched) if is_large else outputs,
         start,
         _delays("input", model.input_delays(), model.inputs),
         _delays("output", model.output_delays(), model.output_names),
         jnp.ravel(jnp.asarray(model.switching_times(), dtype=float)),
     )
-
-
-def as_vector(values: Any, names: tuple[str, ...], method: str) -> Array:
-    """Convert what a user's `method` returned to a vector, which must have one entry for each name."""
-    vector = jnp.atleast_1d(jnp.asarray(values, dtype=float))
-    if vector.shape != (len(names),):
-        raise InputError(
-            f"{method} must return one number for each of {', '.join(names)}, but gave the shape "
-            f"{vector.shape}."
-        )
-    return vector
 
 
 def _delays(kind: str, given: Mapping[str, Scalar], names: tuple[str, ...]) -> list[Scalar | None]:
@@ -97,7 +97,7 @@ def _check(model: ODE) -> None:
     """Refuse indices that are out of range, and warn of a switching time that is not declared."""
     cls = type(model)
     t = np.zeros(())
-    x = np.zeros(len(model.states))
+    x = as_declared(model.states, np.zeros(size_of(model.states)))
     u = np.zeros(len(model.inputs))
     for method in (cls.vector_field, cls.output):
         check_indices(f"{cls.__name__}.{method.__name__}", method, model, t, x, u)

@@ -18,10 +18,11 @@ from rtdjax.models.base import Model, parts_of
 from rtdjax.models.elements import Delay, Tanks
 from rtdjax.models.equations import ODE
 from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
+from rtdjax.models.states import as_state, size_of
 from rtdjax.numerics.arrays import Scalar
 from rtdjax.numerics.dependence import depends_on_first
 from rtdjax.simulation.ode.steady_state import steady_state
-from rtdjax.simulation.ode.system import Pipe, System, as_vector, plain_system
+from rtdjax.simulation.ode.system import Pipe, System, plain_system
 from rtdjax.simulation.state_space import Sizes, realise, sizes_needed
 
 # A jump that goes round a loop unmixed stays one. It is followed until nothing is left of it.
@@ -192,19 +193,19 @@ class Wiring:
         system = plain_system(model)
         self.switching_times.append(system.switching_times)
         indices = self._allocate(
-            len(model.states), lambda u: as_vector(model.steady_guess(u), model.states, "steady_guess")
+            size_of(model.states), lambda u: as_state(model.states, model.steady_guess(u), "steady_guess")
         )
 
         def part(now: Evaluation, inlet: Array) -> Array:
             x = now.states[indices]
             u = inlet[None]
             if now.settling is not None and (given := model.initial_state(u)) is not None:
-                initial = as_vector(given, model.states, "initial_state")
+                initial = as_state(model.states, given, "initial_state")
                 rates = (initial - x) * _RELAXATION_RATE / now.settling
             else:
                 rates = system.rates(now.time, x, u, now.leaving)  # type: ignore
             now.rates[indices.start] = rates
-            return system.outputs(now.time, x, u)[0]
+            return system.read(now.time, x, u, jnp.zeros(0))[0]
 
         return part
 
