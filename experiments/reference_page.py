@@ -17,8 +17,9 @@ TOPICS = {
         "parse_model Model Element DensityElement parameter Moments Delay Bypass Tank Tanks Laminar "
         "DispersionFixedInlet DispersionClosedOpen DispersionOpenOpen DispersionClosedClosed TwoRegion "
         "MatrixDiffusion Lognormal Zusatz Gaussian Chest ChestRecirculating Series Parallel Recycle "
-        "Flowsheet ODE trainable simulate Diffrax"
+        "Flowsheet ODE trainable simulate state_space Diffrax"
     ),
+    "Columns": "Column LinearSorptionColumn LangmuirColumn FreundlichColumn FirstOrderColumn MonodColumn",
     "Plants": "Plant mixing_time trace_lots ProbeDesign",
     "Fitting": (
         "fit Fit Finding objective Objective Estimate Band Genetic load compare Ranking fit_many use_cache "

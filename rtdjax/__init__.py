@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from rtdjax.analysis.deconvolution import Deconvolution, deconvolve
     from rtdjax.analysis.excitation import Design, design
     from rtdjax.analysis.likelihood import log_likelihood
-    from rtdjax.analysis.mixing import Attenuation, OffSpecification, attenuation, indices, off_specification
+    from rtdjax.analysis.mixing import Attenuation, attenuation, indices
+    from rtdjax.analysis.off_specification import OffSpecification, off_specification
     from rtdjax.analysis.plant_mixing import mixing_time, trace_lots
     from rtdjax.analysis.prediction import Validation, band, validate
     from rtdjax.analysis.probe_design import ProbeDesign
@@ -36,6 +37,14 @@ if TYPE_CHECKING:
     from rtdjax.fitting.storage import load
     from rtdjax.models.base import Element, Model, Moments
     from rtdjax.models.chests import Chest, ChestRecirculating
+    from rtdjax.models.column import Column
+    from rtdjax.models.column_kinetics import (
+        FirstOrderColumn,
+        FreundlichColumn,
+        LangmuirColumn,
+        LinearSorptionColumn,
+        MonodColumn,
+    )
     from rtdjax.models.densities import DensityElement, Gaussian, Lognormal, Zusatz
     from rtdjax.models.dispersion import (
         DispersionClosedClosed,
@@ -59,6 +68,7 @@ if TYPE_CHECKING:
     from rtdjax.reading.read import read
     from rtdjax.search.genetic import Genetic
     from rtdjax.simulation.engines import Diffrax
+    from rtdjax.simulation.linearisation import state_space
     from rtdjax.simulation.simulate import simulate
     from rtdjax.structure.discovery import Discovery, discover
     from rtdjax.structure.matrices import Incidence, from_incidence, incidence
@@ -73,7 +83,8 @@ _EXPORTS = {
     "analysis.deconvolution": "Deconvolution deconvolve",
     "analysis.excitation": "Design design",
     "analysis.likelihood": "log_likelihood",
-    "analysis.mixing": "Attenuation OffSpecification attenuation indices off_specification",
+    "analysis.mixing": "Attenuation attenuation indices",
+    "analysis.off_specification": "OffSpecification off_specification",
     "analysis.plant_mixing": "mixing_time trace_lots",
     "analysis.probe_design": "ProbeDesign",
     "analysis.prediction": "Validation band validate",
@@ -97,6 +108,10 @@ _EXPORTS = {
     "fitting.storage": "load",
     "models.base": "Element Model Moments",
     "models.chests": "Chest ChestRecirculating",
+    "models.column": "Column",
+    "models.column_kinetics": (
+        "FirstOrderColumn FreundlichColumn LangmuirColumn LinearSorptionColumn MonodColumn"
+    ),
     "models.dispersion": (
         "DispersionClosedClosed DispersionClosedOpen DispersionFixedInlet DispersionOpenOpen "
         "MatrixDiffusion TwoRegion"
@@ -113,6 +128,7 @@ _EXPORTS = {
     "fitting.plain_objective": "Objective objective",
     "numerics.cache": "use_cache",
     "simulation.engines": "Diffrax",
+    "simulation.linearisation": "state_space",
     "simulation.simulate": "simulate",
     "structure.discovery": "Discovery discover",
     "structure.matrices": "Incidence from_incidence incidence",

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -13,13 +12,13 @@ from rtdjax.errors import InputError, check_positive
 from rtdjax.fitting.averaging import averaged, that_count
 from rtdjax.fitting.ranking import Ranking
 from rtdjax.fitting.result import Fit, band_of, problem_of, with_alternatives
-from rtdjax.models.base import dead_time
 from rtdjax.models.chests import AbstractChest
 from rtdjax.models.compartments import compartments
 from rtdjax.models.elements import Delay, Tank, Tanks
+from rtdjax.models.equations import equations_in
 from rtdjax.models.expression import known_model
-from rtdjax.numerics.inlet import STEP
-from rtdjax.numerics.program import program, small_program
+from rtdjax.models.parameters import scalars_of
+from rtdjax.numerics.program import small_program
 from rtdjax.problems.matching import matching_parameters
 from rtdjax.simulation.figures import (
     SHARES,
@@ -33,7 +32,7 @@ from rtdjax.simulation.figures import (
 )
 from rtdjax.simulation.network import ModelNetwork, network_of, vector_of
 from rtdjax.simulation.stages import mean_of, transfer_with_jacobian
-from rtdjax.simulation.tabulation import StepTable, crossing_jacobian, step_table
+from rtdjax.simulation.tabulation import StepTable
 from rtdjax.uncertainty.estimates import NORMAL_95, Band, Estimate, mixture, within
 
 # Further out, a quantile lies beyond the tables of F(t).
@@ -50,18 +49,10 @@ class Attenuation(NamedTuple):
     ideal: np.ndarray
 
 
-class OffSpecification(NamedTuple):
-    """When the outlet first and last exceeds the limit, the time between, and its peak."""
-
-    first: Estimate
-    last: Estimate
-    length: Estimate
-    peak: Estimate
-
-
 def bands_of(source: Any, values: Any, jacobian: Any) -> Any:
     """With errors from a Jacobian whose last axis runs over the parameters; zero for a plain model."""
-    names = list(known_model(source).parameters)
+    model = source.model if isinstance(source, Fit) else source
+    names = list(scalars_of(model if equations_in(model) else known_model(model)))
 
     def band(value: Array, slope: Array) -> Band:
         exact = np.asarray(value)
@@ -216,47 +207,3 @@ def attenuation(
     along = (jacobian * np.exp(-1j * np.angle(transfer))).real.T.reshape(*frequency.shape, len(values))
     passed = bands_of(model, np.abs(transfer).reshape(frequency.shape), along)
     return Attenuation(frequency, passed, 1 / np.hypot(1, frequency * tau))
-
-
-@program
-def _peak_with_jacobian(
-    network: ModelNetwork, values: Array, summit: Array, duration: Array
-) -> tuple[Array, Array]:
-    def peak(point: Array) -> tuple[Array, ...]:
-        model = network.model(point)
-        # At a peak on a kink, the time of the peak moves with the model's dead time.
-        moved = summit + dead_time(model) - jax.lax.stop_gradient(dead_time(model))
-        steps = network.kernel(point, jnp.stack([moved, moved - duration]), STEP)
-        return (steps[0] - steps[1],) * 2
-
-    return jax.jacfwd(peak, has_aux=True)(values)[::-1]
-
-
-def off_specification(model: Any, duration: float, limit: float) -> OffSpecification:
-    """For a disturbance of the inlet that starts at time zero and lasts for `duration`.
-
-    `limit` is the deviation that the outlet may have, as a share of the disturbance. If the outlet
-    stays within it, the length is zero and the two times are NaN.
-    """
-    check_positive(duration=duration, limit=limit)
-    table = step_table(known := known_model(model))
-
-    def pulse(time: np.ndarray) -> np.ndarray:
-        return table(time) - table(time - duration)
-
-    time = np.union1d(table.ages, table.ages + duration)
-    response = pulse(time)
-    above, times = np.flatnonzero(response > limit), np.ones(2)
-    if above.size:
-        rising, falling = [max(above[0] - 1, 0), above[0]], [min(above[-1] + 1, len(time) - 1), above[-1]]
-        times = np.array([np.interp(limit, response[pair], time[pair]) for pair in (rising, falling)])
-    jacobian, summit = crossing_jacobian(known, pulse, times, duration), time[np.argmax(response)]
-    top, top_gradient = _peak_with_jacobian(network_of(known), vector_of(known), summit, np.float64(duration))
-    figures = bands_of(
-        model, [*times, times[1] - times[0], top], [*jacobian, jacobian[1] - jacobian[0], top_gradient]
-    )
-    first, last, length, peak = (figure.estimate(low=0.0) for figure in figures)
-    if not above.size:
-        first = last = Estimate(np.nan, np.nan, np.nan, np.nan)
-        length = Estimate(0.0, 0.0, 0.0, 0.0) if peak.high < limit else Estimate(0.0, np.inf, 0.0, np.inf)
-    return OffSpecification(first, last, length, peak)

@@ -1,7 +1,7 @@
 """`rtdjax design` and `rtdjax deconvolve`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import rtdjax
 from rtdjax.cli.console import show, tell
@@ -34,7 +34,7 @@ def design(
     check_outputs([output, plot])
     check_picture_name(plot)
     rtdjax.use_cache()
-    limits = {"until": until, "dt": dt, "shortest": shortest}
+    limits: dict[str, Any] = {"until": until, "dt": dt, "shortest": shortest}
     plan = rtdjax.design(model, samples=samples, noise=noise, known=known or (), seed=seed, **limits)
     show(plan.to_dict, plan.__str__, json)
     if output is not None:

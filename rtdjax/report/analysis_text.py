@@ -66,11 +66,12 @@ def estimate_rows(
 
 def design_text(design: "Design") -> str:
     """Describe a planned test: its sampling, its switching times and the errors to expect."""
+    from rtdjax.models.parameters import scalars_of
 
     def error(value: float) -> str:
         return f"± {number(value, value)}" if math.isfinite(value) else "undetermined"
 
-    values = design.model.parameters | {"gain": 1.0, "baseline": 0.0}
+    values = {"gain": 1.0, "baseline": 0.0} | scalars_of(design.model)
     rows = [
         [name, f"{float(values[name]):.4g}", error(stderr), error(design.pulse_errors[name])]
         for name, stderr in design.errors.items()
