@@ -1,64 +1,149 @@
 """Conversion in a flow model, and the two extremes of mixing that share its E(t)."""
 
+import dataclasses
+import functools
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
-from rtdjax.analysis.reacting_flow import Chemistry, segregated, through
+from rtdjax.analysis.mixing import bands_of
+from rtdjax.analysis.plain_reactor import PlainReactor
+from rtdjax.analysis.reacting_flow import Rate, Reactor, safe_rate, through
 from rtdjax.data.record import as_column, as_times
 from rtdjax.data.signals import HOLDS
 from rtdjax.errors import InputError, check_choice
+from rtdjax.fitting.result import Fit, with_alternatives
 from rtdjax.models.base import Model
 from rtdjax.models.expression import known_model
-from rtdjax.simulation.tabulation import step_table
-
-if TYPE_CHECKING:
-    from rtdjax.fitting.result import Fit
+from rtdjax.models.parameters import scalar_slots, scalars_of
+from rtdjax.numerics.arrays import array_module, is_traced
+from rtdjax.numerics.forward_mode import through_forward_mode
+from rtdjax.simulation.state_space import sizes_within
+from rtdjax.uncertainty.estimates import Band, Estimate
+from rtdjax.uncertainty.uncertain_numbers import uncertain_array, uncertain_number
 
 _FINE_GRID = 4000
-# A rate law, from concentrations to their rates of change: an array, or a list with one for each species.
-Rate = Callable[[np.ndarray], Any]
+# A rate law need not be JAX, so a fit's errors come from central differences over this share of each value.
+_DIFFERENCE = 1e-3
 
 
 class Reaction(NamedTuple):
     """The steady `outlet` and `conversion` of a network, and the conversions at both extremes of mixing.
 
     `segregated` mixes as late as the network's E(t) allows, and `maximum_mixedness` as early. With
-    several species, each field is an array.
+    several species, each field is an array. For a fit, each also has a `stderr`, `low` and `high`.
     """
 
-    outlet: float | np.ndarray
-    conversion: float | np.ndarray
-    segregated: float | np.ndarray
-    maximum_mixedness: float | np.ndarray
+    outlet: Any
+    conversion: Any
+    segregated: Any
+    maximum_mixedness: Any
 
 
-def react(model: "Model | str | Fit", rate: Rate, feed: ArrayLike) -> Reaction:
+def react(model: Model | str | Fit, rate: Rate, feed: ArrayLike) -> Reaction:
     """Compute the steady conversion of a reaction in a flow model or a fit.
 
     `rate(c)` is dc/dt in a batch, negative for a reactant: `lambda c: -k * c**2`. With several
     species `feed` is a list, and the first axis of `c` runs over them. `rate` must work on arrays.
+
+    With a rate that JAX can trace, this works under jit, grad and vmap. Outside them, it warns of several
+    steady states.
     """
-    network = known_model(model)
-    feeds = as_column("feed", np.atleast_1d(np.asarray(feed)))[:, None]
-    is_single = np.ndim(feed) == 0
-    chemistry = _chemistry(rate, feeds, is_single)
-    steady = np.zeros(1)
+    network, is_single = known_model(model), np.ndim(jnp.asarray(feed) if is_traced(feed) else feed) == 0
+    if is_traced(feed):
+        feeds = jnp.atleast_1d(jnp.asarray(feed, dtype=float))[:, None]
+    else:
+        feeds = as_column("feed", np.atleast_1d(np.asarray(feed)))[:, None]
+        _check_feed(feeds)
+    # Under jit even a sum of constants is traced, and the rate may hold a tracer of its own.
+    if is_traced(network, feeds, jnp.zeros(()) + 0) or is_traced(rate(feeds[0] if is_single else feeds)):
+        fields = _traced_fields(network, rate, feeds, is_single)
+        return Reaction(*(fields[:, 0] if is_single else fields))
+    reactor = _plain_reactor(rate, feeds, is_single, np.zeros(1))
+    fields = _fields(network, feeds, reactor)
+    if not isinstance(model, Fit):
+        return Reaction(*(fields[:, 0].tolist() if is_single else fields))
+    quiet = dataclasses.replace(reactor, looks_further=False)
+    estimates = _estimates(model, fields, lambda network: _fields(network, feeds, quiet))
+    return Reaction(*(uncertain_number(row[0]) if is_single else uncertain_array(row) for row in estimates))
+
+
+def _fields(model: Model, feeds: Any, reactor: Reactor) -> Any:
+    """Return the fields of a `Reaction` as rows, with a column for each species."""
     outlets = (
-        through(network, feeds, steady, chemistry),
-        segregated(network, feeds, steady, chemistry),
-        _maximum_mixedness(network, feeds, chemistry),
+        through(model, feeds, reactor),
+        reactor.segregated(model, feeds),
+        reactor.maximum_mixedness(model, feeds),
     )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        conversions = [np.where(feeds != 0, 1 - outlet / feeds, np.nan) for outlet in outlets]
-    fields = (outlets[0], *conversions)
-    return Reaction(*(float(field[0, 0]) if is_single else field[:, 0] for field in fields))
+    xp = array_module(outlets)
+    conversions = [
+        xp.where(feeds != 0, 1 - outlet / xp.where(feeds != 0, feeds, 1), np.nan) for outlet in outlets
+    ]
+    return xp.stack([outlets[0], *conversions])[:, :, 0]
+
+
+def _traced_fields(model: Model, rate: Rate, feeds: Any, is_single: bool) -> Array:
+    from rtdjax.analysis.traced_reactor import TracedReactor
+
+    size = jax.lax.stop_gradient(jnp.max(feeds))
+    try:
+        # This turns whatever the rate law closes over into arguments, which can be differentiated.
+        law = eqx.filter_closure_convert(
+            lambda c: safe_rate(rate, is_single, size, c[:, None])[:, 0], jnp.zeros(len(feeds))
+        )
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            "Under jit, grad or vmap the rate must be written with jax.numpy, and without Python's if."
+        ) from error
+    sizes = sizes_within(jax.lax.stop_gradient(model) if is_traced(model) else model)
+
+    def fields(arguments: tuple[Model, Any, Array, Array], _: None) -> Array:
+        model, law, feeds, size = arguments
+        return _fields(model, feeds, TracedReactor(law, size, sizes))
+
+    return through_forward_mode(eqx.filter_jit(fields), (model, law, jnp.asarray(feeds), size))
+
+
+def _estimates(
+    result: Fit, fields: np.ndarray, fields_of: Callable[[Model], np.ndarray]
+) -> list[list[Estimate]]:
+    """Return each of the `fields` with the error that the fitted flow model gives it."""
+    jacobian = _differences(result, fields_of)
+
+    def figures(fit: Fit) -> dict[str, Estimate]:
+        band = bands_of(fit, fields if fit.values == result.values else fields_of(fit.model), jacobian)
+        # No outlet is below zero, and so no conversion above one.
+        limits = [(0.0, np.inf), *[(-np.inf, 1.0)] * 3]
+        return {
+            str(place): Band(*(part[place] for part in band)).estimate(*limits[place[0]])
+            for place in np.ndindex(fields.shape)
+        }
+
+    by_place = with_alternatives(result, figures)
+    return [[by_place[str((row, column))] for column in range(fields.shape[1])] for row in range(len(fields))]
+
+
+def _differences(result: Fit, function: Callable[[Model], np.ndarray]) -> np.ndarray:
+    """Return the derivatives by the model's parameters along a new last axis."""
+    model, columns = result.model, []
+    for slot in scalar_slots(model):
+        value, estimate = float(scalars_of(model)[slot.name]), result.parameters.get(slot.name)
+        error = estimate.stderr if estimate and math.isfinite(estimate.stderr) else 0.0
+        step, (least, most) = _DIFFERENCE * (max(abs(value), error) or 1.0), slot.declaration.limits
+        low, high = (value - step if value - step > least else value), min(value + step, most)
+        below, above = (function(model.with_parameters({slot.name: end})) for end in (low, high))
+        columns.append(np.nan_to_num(above - below) / (high - low))
+    return np.stack(columns, axis=-1)
 
 
 def reacting_outlet(
-    model: "Model | str | Fit", rate: Rate, time: ArrayLike, feed: ArrayLike, hold: str = "linear"
+    model: Model | str | Fit, rate: Rate, time: ArrayLike, feed: ArrayLike, hold: str = "linear"
 ) -> np.ndarray:
     """Simulate the outlet for a feed that varies, from steady state. Several species take a column each."""
     check_choice("hold", hold, HOLDS)
@@ -72,7 +157,7 @@ def reacting_outlet(
     else:
         stream = _cell_means(grid, times, feeds)
     is_single = np.ndim(feed) == 1
-    outlet = through(known_model(model), stream, grid, _chemistry(rate, feeds, is_single))
+    outlet = through(known_model(model), stream, _plain_reactor(rate, feeds, is_single, grid))
     sampled = np.column_stack([np.interp(times, grid, row) for row in outlet])
     return sampled[:, 0] if is_single else sampled
 
@@ -86,35 +171,12 @@ def _cell_means(grid: np.ndarray, times: np.ndarray, feeds: np.ndarray) -> np.nd
     return np.array([np.diff(np.interp(edges, knots, row)) / np.diff(edges) for row in cumulative])
 
 
-def _chemistry(rate: Rate, feeds: np.ndarray, is_single: bool) -> Chemistry:
-    """Wrap the user's rate law so that it takes a row for each species, and drives none below zero."""
+def _check_feed(feeds: np.ndarray) -> None:
     if not np.all(np.isfinite(feeds)) or np.any(feeds < 0) or not np.any(feeds):
         raise InputError("The feed must be concentrations of zero or more, not all zero.")
+
+
+def _plain_reactor(rate: Rate, feeds: Any, is_single: bool, time: np.ndarray) -> PlainReactor:
+    _check_feed(feeds)
     size = float(feeds.max())
-
-    def safe_rate(c: np.ndarray) -> np.ndarray:
-        present = np.maximum(c, 0)
-        rates = [rate(present[0])] if is_single else rate(present)
-        if len(rates) != len(c):
-            raise InputError(f"The rate must give one value for each of the {len(c)} species.")
-        change = np.array([np.broadcast_to(species_rate, c.shape[1:]) for species_rate in rates], dtype=float)
-        # What has run out cannot be used up further, even by a law of order zero.
-        return np.where(change < 0, change * np.minimum(present / (1e-9 * size), 1), change)
-
-    return Chemistry(safe_rate, size)
-
-
-def _maximum_mixedness(model: Model, feed: np.ndarray, chemistry: Chemistry) -> np.ndarray:
-    """Solve Zwietering's equation for the amount (1 - F)·(c - feed), which needs no E(t) and allows jumps."""
-    table = step_table(model)
-
-    def change(age: float, amount: np.ndarray) -> np.ndarray:
-        survival = max(1 - float(np.interp(age, *table)), 1e-12)
-        return -survival * chemistry.rate(feed + amount / survival)
-
-    amount = np.zeros_like(feed)
-    # In legs, so that the solver cannot stride from the empty tail over the whole curve.
-    stops = np.unique([0, table.ages[-1], *map(table.quantile, 1 - np.geomspace(1e-8, 1, 9))])[::-1]
-    for older, younger in zip(stops[:-1], stops[1:], strict=True):
-        amount = chemistry.integrate(change, amount, [older, younger], atol=1e-14 * chemistry.size)[..., -1]
-    return feed + amount
+    return PlainReactor(functools.partial(safe_rate, rate, is_single, size), size, time)
