@@ -6,6 +6,7 @@ afterwards, but Equinox reads the fields at the moment a class is created, so th
 
 import abc
 import dataclasses
+import inspect
 import io
 import sys
 import types
@@ -40,7 +41,7 @@ class _Packer(cloudpickle.Pickler):
         if issubclass(obj, Explicit):
             parameters = tuple(field.name for field in dataclasses.fields(obj)[1:])
             return explicit_class, (obj.__name__, obj.variables, parameters)
-        declared = vars(obj).get("__annotations__", {})
+        declared = _declared_names(obj)
         fields = {field.name: _options(field) for field in dataclasses.fields(obj) if field.name in declared}
         members = {
             name: member
@@ -51,6 +52,16 @@ class _Packer(cloudpickle.Pickler):
         arguments = token, obj.__name__, obj.__module__, obj.__bases__, fields
         # The members come afterwards, since a method may refer to its own class.
         return _empty_class, arguments, members, None, None, _fill_class
+
+
+def _declared_names(cls: type) -> set[str]:
+    """Return the names that the class itself annotates."""
+    if sys.version_info < (3, 14):
+        return set(inspect.get_annotations(cls))
+    import annotationlib
+
+    # There annotations are worked out only when asked for, and may name what no longer exists.
+    return set(annotationlib.get_annotations(cls, format=annotationlib.Format.FORWARDREF))
 
 
 def _options(field: dataclasses.Field) -> dict[str, Any]:
@@ -74,6 +85,8 @@ def _is_user_defined(name: str, member: object) -> bool:
     """Tell the user's members from those that `dataclass` and `abc` generate again on the worker."""
     if not name.startswith(("__", "_abc")):
         return True
+    if name.startswith("__annotate"):
+        return False
     function = getattr(member, "__wrapped__", member)
     return isinstance(function, types.FunctionType) and function.__code__.co_filename != "<string>"
 

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from distributed import Client, LocalCluster
 
 import rtdjax
 from rtdjax.batches.cluster import run_tasks
+from rtdjax.batches.packing import packed
 from tests.batches.test_batch import pulses
 from tests.records import TIME
 from tests.reference import oracle
@@ -73,3 +76,19 @@ def test_no_worker_and_a_task_that_kills_them_get_a_message(monkeypatch):
         cluster.scale(1)
         with pytest.raises(rtdjax.InputError, match="killed every worker"):
             list(run_tasks(os._exit, [(1,)], client))
+
+
+@pytest.mark.quick
+def test_a_users_class_reaches_another_process_with_its_fields(tmp_path):
+    class Sorbing(rtdjax.Column):
+        uptake: jax.Array = rtdjax.parameter("rate")
+
+        def reaction(self, c, q):
+            return -self.uptake * c
+
+    (tmp_path / "task").write_bytes(packed(Sorbing(2.0, 10.0, 0.5)))
+    code = (
+        "import pickle, sys; m = pickle.load(open(sys.argv[1], 'rb')); print(*m.parameters, m.reaction(4, 0))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "task"], text=True)
+    assert printed.split() == ["tau", "peclet", "uptake", "-2.0"]
