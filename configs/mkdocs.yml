@@ -11,12 +11,14 @@ nav:
   - walk-through.md
   - gallery.md
   - gallery-plants.md
+  - gallery-reactions.md
   - files.md
   - models.md
   - fitting.md
   - uncertainty.md
   - field.md
   - equations.md
+  - reactions.md
   - plants.md
   - discovery.md
   - varying-flow.md

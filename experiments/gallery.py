@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import re
 import shlex
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,10 @@ from scipy import signal, stats
 
 from experiments.study import ROOT, Study, main
 from rtdjax.cli.main import main as command_line
-from tests import plant_trials
+from tests import plant_trials, reactive_trials
 from tests.reference import plants, trials
 
-PAGES = ("walk-through.md", "gallery.md", "gallery-plants.md")
+PAGES = ("walk-through.md", "gallery.md", "gallery-plants.md", "gallery-reactions.md")
 
 
 def _clock(first: str, seconds: np.ndarray) -> pd.Index:
@@ -91,6 +92,23 @@ def stirred_vessel(rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"time (s)": time} | readings).round(3)
 
 
+def adsorption_column(rng: np.random.Generator) -> pd.DataFrame:
+    """A bed with Langmuir sorption, fed for 25 min and then flushed. Its capacity is 7.5."""
+    time = np.arange(0, 60.1, 0.25)
+    outlet = rng.normal(plants.langmuir_column(time, **plants.COLUMN, cells=400), 0.005)
+    return pd.DataFrame({"time (min)": time, "outlet (mmol/L)": outlet.round(4)})
+
+
+def nutrient_addition(rng: np.random.Generator) -> pd.DataFrame:
+    """1,500 g of chloride and 20 g of nitrate's nitrogen in 85 L/s. The nitrate is taken up at 0.001/s."""
+    time = np.arange(-120, 1100, 15.0)
+    chloride = rng.normal(6 + 1500e3 / 85 * reactive_trials.slug(time), 0.4)
+    nitrate = rng.normal(0.15 + 20e3 / 85 * reactive_trials.slug(time, 1e-3), 0.01)
+    return pd.DataFrame(
+        {"time (s)": time, "chloride (mg/L)": chloride.round(2), "nitrate (mg/L)": nitrate.round(3)}
+    )
+
+
 def write_campaign(rng: np.random.Generator, folder: Path) -> None:
     """Six pulses through the vessel of tests/reference/plants.py, and the table of their conditions."""
     conditions = list(itertools.product((2.0, 5.0, 12.0), (100.0, 500.0)))
@@ -100,6 +118,11 @@ def write_campaign(rng: np.random.Generator, folder: Path) -> None:
         table.to_csv(folder / f"run{number}.csv", index=False, lineterminator="\n")
     rows = [f"run{number}.csv,{flow:g},{speed:g}\n" for number, (flow, speed) in enumerate(conditions, 1)]
     (folder / "conditions.csv").write_text("file,Q (L/min),N (rpm)\n" + "".join(rows), encoding="utf-8")
+
+
+def write_sample(sample: Callable[[np.random.Generator], pd.DataFrame], rng: np.random.Generator) -> None:
+    name = sample.__name__.replace("_", "-")
+    sample(rng).to_csv(ROOT / "docs" / "samples" / f"{name}.csv", index=False, lineterminator="\n")
 
 
 def commands_in(page: Path) -> list[list[str]]:
@@ -121,9 +144,10 @@ def run(study: Study) -> None:
         tablet_line,
         stirred_vessel,
     ):
-        name = sample.__name__.replace("_", "-")
-        sample(rng).to_csv(ROOT / "docs" / "samples" / f"{name}.csv", index=False, lineterminator="\n")
+        write_sample(sample, rng)
     write_campaign(rng, ROOT / "docs" / "samples" / "campaign")
+    for sample in (adsorption_column, nutrient_addition):
+        write_sample(sample, rng)
     with contextlib.chdir(ROOT):
         for page in (ROOT / "docs" / name for name in PAGES):
             for arguments in commands_in(page):

@@ -14,7 +14,11 @@ ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted(ROOT.glob("docs/*.md")))]
 
 
-CHECKED = ("docs/equations.md", "docs/gallery.md", "docs/gallery-plants.md")
+CHECKED = (
+    "docs/equations.md",
+    "docs/reactions.md",
+    *(f"docs/{page.name}" for page in ROOT.glob("docs/gallery*")),
+)
 
 
 def blocks(page):
@@ -39,8 +43,23 @@ def test_the_page_on_equations(tmp_path, monkeypatch):
         found = names["result"].parameters[name]
         assert abs(found.value - true) < 3 * found.stderr < 0.15 * true
     assert names["batches"].values == pytest.approx({"k": 0.05, "charge[1]": 1, "charge[2]": 2.5})
+    assert names["A"].shape == (2, 2) and names["upset"].length.value > 5
+
+
+@pytest.mark.slow
+def test_the_pages_on_reactions(command, tmp_path, monkeypatch):
+    names = run("docs/reactions.md", tmp_path, monkeypatch)
     reaction = names["reaction"]
     assert reaction.maximum_mixedness < reaction.conversion < reaction.segregated
+    assert names["by_rate"] == pytest.approx(1 / 6)
+    exec(*blocks("docs/gallery-reactions.md"), names)
+    true = {"tau": 2, "peclet": 40, "transfer": 1.5, "capacity": 7.5, "affinity": 2}
+    for name, found in names["bed"].parameters.items():
+        assert abs(found.value - true[name]) <= 3 * found.stderr < 0.3 * true[name]
+    assert not names["bed"].warnings
+    stream = json.loads(command(*commands_in(ROOT / "docs/gallery-reactions.md")[0], "--json")[1])
+    assert stream["transport"]["uptake_length"]["value"] == pytest.approx(300, rel=0.05)
+    assert not stream["warnings"]
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page not in CHECKED])

@@ -79,3 +79,10 @@ def test_troubles(tables):
     *troubles, two_paths = found["troubles"]
     assert all(row["RMS error %"] < 5 and row["blamed %"] == 0 for row in troubles)
     assert two_paths["blamed %"] == 100 and found["shapes"][0]["held %"] == 100
+
+
+def test_columns(tables):
+    found = {row["figure"]: row["half-width %"] for row in tables("columns")["intervals"]}
+    assert (
+        0 < found["conversion"] < 5 and found["loss rate, known doses"] < found["loss rate, by shape alone"]
+    )
