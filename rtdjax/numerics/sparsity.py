@@ -90,6 +90,8 @@ def _evaluate(traced: Any, inputs: Sequence[_Node]) -> list[_Node]:
 
 
 def _results(equation: Any, inputs: list[_Node]) -> list[_Node]:
+    if not equation.outvars:
+        return []
     if equation.primitive.name in _CALLS:
         return _evaluate(equation.params.get("jaxpr") or equation.params["call_jaxpr"], inputs)
     shapes = [variable.aval.shape for variable in equation.outvars]
