@@ -11,6 +11,8 @@ import equinox as eqx
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from rtdjax.numerics.stopping import stop_signal, stopped_by
+
 P = ParamSpec("P")
 T = TypeVar("T")
 Device: TypeAlias = jax.Device  # type: ignore
@@ -36,12 +38,12 @@ def devices_in_use() -> list[Device]:
 
 
 def on_callers_device(function: Callable[P, T]) -> Callable[P, T]:
-    """Bind a function to this thread's `jax.default_device`, which other threads do not inherit."""
-    setting = default_device_setting()
+    """Bind a function to this thread's `jax.default_device` and stop signal, which others do not inherit."""
+    setting, signal = default_device_setting(), stop_signal.get()
 
     @functools.wraps(function)
     def bound(*arguments: P.args, **options: P.kwargs) -> T:
-        with jax.default_device(setting):
+        with jax.default_device(setting), stopped_by(signal):
             return function(*arguments, **options)
 
     return bound

@@ -27,6 +27,7 @@ from rtdjax.numerics import cache, internals, lockstep, user_code
 from rtdjax.numerics.arrays import AnyArray, PyTreeDef
 from rtdjax.numerics.devices import Device, default_device_setting, devices_in_use
 from rtdjax.numerics.internals import Tracer
+from rtdjax.numerics.stopping import raise_if_stopped
 from rtdjax.numerics.tuning import CompilerOptions, compiler_options
 
 # The static side of a call: the structure of the arguments, their leaves with None in the place of each
@@ -66,6 +67,7 @@ def program(function: Callable[..., Any], is_small: bool = False) -> Callable[..
     def launch(
         code: Callable[..., PyTree], layout: _Layout, shapes: Hashable, arrays: list[AnyArray]
     ) -> PyTree:
+        raise_if_stopped()
         key = code, layout, shapes, default_device_setting()
         executable = _ready.get(key)
         return _first_call(key, code, is_small, layout, arrays) if executable is None else executable(*arrays)
