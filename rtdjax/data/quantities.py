@@ -201,6 +201,10 @@ def dose_of(mass: float | str, calibration: float | str | None, outlet_name: str
     factor, per_reading = quantity("calibration", calibration or 1)
     if not unit:
         return Quantity(value / factor)
+    if not any(size_of(unit, base) for base in ("kg", "mol", "Bq")):
+        raise InputError(
+            f"'{shorten(unit)}' is no unit of --mass. Use one such as g, kg, mol or Bq, or none."
+        )
     concentration = per_reading if calibration else plain(unit_of(outlet_name))
     amount_unit, _, volume_unit = _CONCENTRATIONS.get(concentration, concentration).partition("/")
     # No water holds a tonne in a litre, so Mg/L is a slip of the shift key.
