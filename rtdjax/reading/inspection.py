@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from rtdjax.data.output import FilePath
+from rtdjax.data.record import Record
 from rtdjax.data.saved import FORMAT, strict
 from rtdjax.errors import InputError, OpenChoice
 from rtdjax.reading.columns import as_option
@@ -20,6 +21,7 @@ from rtdjax.reading.read import DEFAULTS, tests_in
 from rtdjax.reading.shape import MOVES, NOTHING, likeness_to_response
 from rtdjax.reading.table import Table
 from rtdjax.reading.tags import rows_where
+from rtdjax.reading.time_axis import TimeAxis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,6 +69,9 @@ class SeenTest(NamedTuple):
     readings: np.ndarray
 
 
+_Contents = tuple[list[tuple[SeenCurve, TimeAxis]], list[SeenEvent]]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Inspection:
     """What a file holds, and how it could be fitted.
@@ -85,10 +90,12 @@ class Inspection:
     options: tuple[dict[str, Any], ...]
     remarks: tuple[str, ...]
     faults: tuple[tuple[str, ...], ...] = ()
+    _axes: tuple[TimeAxis, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         listed = {name: list(map(_summary, getattr(self, name))) for name in ("curves", "events", "tests")}
-        return strict({"format": FORMAT} | vars(self) | listed)
+        public = {name: value for name, value in vars(self).items() if name != "_axes"}
+        return strict({"format": FORMAT} | public | listed)
 
     def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot each curve with its events and tests. With a `path`, the figure is also saved there."""
@@ -102,6 +109,11 @@ class Inspection:
         return inspection_text(self)
 
     __repr__ = __str__
+
+
+def axes_of(inspection: Inspection) -> tuple[TimeAxis, ...]:
+    """Return the time axis of each curve."""
+    return inspection._axes
 
 
 def _summary(seen: SeenCurve | SeenEvent | SeenTest) -> dict[str, Any]:
@@ -126,15 +138,14 @@ def inspect(source: Any, **options: Any) -> Inspection:
     proposals = proposer.ranked(given)[:_MOST_COMMANDS]
     likeliest = proposals[0].options if proposals else given
 
-    curves, events = [], []
+    curves, axes, events = [], [], []
     for table in tables:
         applies = likeliest.get("sheet") in (None, table.sheet)
         table_curves, table_events = _seen_in(table, given, likeliest if applies else given)
-        curves += table_curves
+        curves += [seen for seen, _ in table_curves]
+        axes += [axis for _, axis in table_curves]
         events += table_events
-    inlet = proposals[0].record.inlet if proposals else None
-    has_busy_inlet = inlet is not None and likeness_to_response(inlet) == MOVES
-    tests = _tests(source, likeliest) if proposals and not has_busy_inlet else []
+    tests = seen_tests(source, likeliest, proposals[0].record) if proposals else []
 
     fits = [proposal.options for proposal in proposals]
     if len(tests) > 1:
@@ -161,6 +172,7 @@ def inspect(source: Any, **options: Any) -> Inspection:
         options=tuple(proposal.options for proposal in proposals),
         remarks=tuple(remarks),
         faults=tuple(proposal.evidence.faults for proposal in proposals),
+        _axes=tuple(axes),
     )
 
 
@@ -168,7 +180,7 @@ def _without(options: Options, *names: str) -> Options:
     return {name: value for name, value in options.items() if name not in names}
 
 
-def _seen_in(table: Table, given: Options, options: Options) -> tuple[list[SeenCurve], list[SeenEvent]]:
+def _seen_in(table: Table, given: Options, options: Options) -> _Contents:
     """Return a table's curves and events. If its times cannot be read, the rows are numbered instead."""
     table = rows_where(table, given["where"]) if "where" in given else table
     try:
@@ -185,14 +197,14 @@ def _seen_in(table: Table, given: Options, options: Options) -> tuple[list[SeenC
     return [], []
 
 
-def _curves_and_events(contents: TableContents) -> tuple[list[SeenCurve], list[SeenEvent]]:
+def _curves_and_events(contents: TableContents) -> _Contents:
     curves = contents.curves()[:_MOST_CURVES]
     sheet = contents.table.sheet
     events: list[SeenEvent] = []
     for log in dict.fromkeys(curve.log for curve in curves):
         notes = log.notes() + marks_in(log) + (contents.events(log) if log is curves[0].log else [])
         events += [SeenEvent(sheet, log.axis.as_text(note.time), note.text, note.time) for note in notes]
-    seen = [_seen_curve(curve, sheet) for curve in curves if len(curve.samples()[0])]
+    seen = [(_seen_curve(curve, sheet), curve.log.axis) for curve in curves if len(curve.samples()[0])]
     return seen, sorted(dict.fromkeys(events), key=lambda event: event.time)
 
 
@@ -208,7 +220,10 @@ def _seen_curve(curve: Curve, sheet: str | None) -> SeenCurve:
     )
 
 
-def _tests(source: Opened, options: Options) -> list[SeenTest]:
+def seen_tests(source: Opened, options: Options, record: Record) -> list[SeenTest]:
+    """Return the tests in the outlet of a record that these options give. A busy inlet has none."""
+    if record.inlet is not None and likeness_to_response(record.inlet) == MOVES:
+        return []
     seen = []
     for number, (run, test) in enumerate(tests_in(source, options), 1):
         rows = rows_between(run.time, test.first, test.last)

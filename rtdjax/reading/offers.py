@@ -32,7 +32,7 @@ def arguments_for(options: dict, written: Callable[[str], str] = str) -> list[st
         elif isinstance(value, tuple):
             arguments += [flag, *(written(str(part)) for part in value)]
         else:
-            for text in _option_texts(value):
+            for text in option_texts(value):
                 if name == "dt":
                     text = text.removesuffix(".0")
                 # A value that begins with a minus would otherwise be taken for another flag.
@@ -40,8 +40,8 @@ def arguments_for(options: dict, written: Callable[[str], str] = str) -> list[st
     return arguments
 
 
-def _option_texts(value: object) -> list[str]:
+def option_texts(value: object) -> list[str]:
     """Return the text for each use of an option. A list repeats the option, and a dict gives COLUMN=VALUE."""
     if isinstance(value, dict):
-        return [f"{column}={text}" for column, wanted in value.items() for text in _option_texts(wanted)]
+        return [f"{column}={text}" for column, wanted in value.items() for text in option_texts(wanted)]
     return [str(item) for item in value] if isinstance(value, list) else [str(value)]

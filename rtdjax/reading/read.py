@@ -23,7 +23,7 @@ from rtdjax.reading.roles import Roles
 from rtdjax.reading.rounded_times import spread_rounded_times
 from rtdjax.reading.runs import Runs, Signals
 from rtdjax.reading.stretches import Test
-from rtdjax.reading.time_axis import When
+from rtdjax.reading.time_axis import TimeAxis, When
 from rtdjax.reading.time_zero import describe_span
 
 # An interval below this share of the time between samples makes no difference that anyone would ask for.
@@ -148,6 +148,11 @@ def tests_in(source: Any, options: Mapping[str, Any]) -> list[tuple[Run, Test]]:
     layout = _laid_out(opened(source), options, "outlet")
     tests = layout.tests(_part_options(options, layout.roles, "outlet"))
     return [(layout.runs[index], test) for index, test in tests]
+
+
+def axis_in(source: Opened, options: Mapping[str, Any]) -> TimeAxis:
+    """Return the time axis of the outlet that these options give."""
+    return _laid_out(source, DEFAULTS | dict(options), "outlet").runs[0].log.axis
 
 
 def _part_options(options: Mapping[str, Any], roles: Roles, role: str) -> PartOptions:

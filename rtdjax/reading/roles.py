@@ -5,11 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtdjax.data.findings import Message, finding_of
 from rtdjax.data.quantities import Quantity, in_known_unit, number_of, split_quantity
 from rtdjax.data.units import UNKNOWN, bracketed, kind_of, with_unit
 from rtdjax.errors import InputError, shorten
 from rtdjax.reading.choosing import choose_inlet, choose_outlet, choose_sheet
-from rtdjax.reading.columns import Column, find_column, listing, matching_columns, number_clash, see_inspect
+from rtdjax.reading.columns import (
+    Column,
+    as_option,
+    find_column,
+    listing,
+    matching_columns,
+    number_clash,
+    see_inspect,
+)
 from rtdjax.reading.curves import Curve, TableContents
 from rtdjax.reading.log import Log
 from rtdjax.reading.names import names_tracer, suggests
@@ -220,11 +229,14 @@ def varying_flows(contents: TableContents) -> list[int]:
 
 
 def _unused_flow_warnings(contents: TableContents) -> list[str]:
-    return [
-        f"Column {listing(contents.table, [column])} looks like a flow that varies, and was not used. Give "
-        "--flow to use it."
-        for column in varying_flows(contents)
-    ]
+    table, warnings = contents.table, []
+    for column in varying_flows(contents):
+        text = (
+            f"Column {listing(table, [column])} looks like a flow that varies, and was not used. Give "
+            "--flow to use it."
+        )
+        warnings.append(Message(finding_of(text)._replace(data={"flow": as_option(table, column)})))
+    return warnings
 
 
 def _inlet_in(source: Any, file_format: Format, options: Mapping[str, Any]) -> Curve:

@@ -28,7 +28,9 @@ class Source(NamedTuple):
 
 def open_source(source: Any) -> Source:
     """Read the bytes of a path, an open file, or "-" for standard input, and unpack gzip."""
-    if isinstance(source, str) and source == "-":
+    if isinstance(source, Source):
+        name, path, content = source
+    elif isinstance(source, str) and source == "-":
         name = "standard input"
         path = ""
         content = sys.stdin.buffer.read(MOST_BYTES + 1)
@@ -36,7 +38,7 @@ def open_source(source: Any) -> Source:
         name = os.fspath(source)
         try:
             if Path(name).stat().st_size > MOST_BYTES:
-                raise _too_large(name)
+                raise too_large(name)
             with open(name, "rb") as file:
                 path = str(Path(name).absolute())
                 content = file.read(None if Path(name).is_file() else MOST_BYTES + 1)
@@ -67,13 +69,13 @@ def open_source(source: Any) -> Source:
             raise InputError(f"{name} is a damaged gzip file. Export it again.") from None
         check_unpacked(packed, len(content))
     if len(content) > MOST_BYTES:
-        raise _too_large(str(name))
+        raise too_large(str(name))
     if not content or content.isspace():
         raise InputError(f"{name} is empty. Export the record again.")
     return Source(str(name), path, content)
 
 
-def _too_large(name: str) -> InputError:
+def too_large(name: str) -> InputError:
     return InputError(
         f"{name} is larger than the limit of {MOST_BYTES >> 30} GiB. Export a part, or fewer columns."
     )

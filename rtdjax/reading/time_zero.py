@@ -177,9 +177,8 @@ def guessed_zero(
         offered = "".join(f"--start {quoted(start)}, " for start in starts)
         earliest, latest = quoted(axis.as_text(zero)), quoted(axis.as_text(test.foot))
         choices = f"{offered}{'or ' if offered else ''}any time from --start {earliest} to --start {latest}"
-        return TimeZero(
-            zero, [], [warning("time_zero_unknown", origin=origin, lead=lead, choices=choices)], starts
-        )
+        unknown = warning("time_zero_unknown", origin=origin, lead=lead, choices=choices, starts=starts)
+        return TimeZero(zero, [], [unknown], starts)
     if axis.is_clock and (cause := _begins_late(time[time >= first], readings[time >= first], test)):
         return TimeZero(zero, [], [warning("time_zero_earlier", origin=origin, cause=cause)])
     if test.foot - zero > _LEAD_WORTH_A_WORD * (test.centre - zero):
