@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any
 
 import rtdjax
+from rtdjax.cli.answer import Answer, Extra
 from rtdjax.cli.console import command_line, show
 from rtdjax.cli.options import Cluster, Json, Plot, Reading, Report, numbers_by_name, option
 from rtdjax.data.findings import has_code
@@ -15,10 +16,9 @@ from rtdjax.data.record import Record
 from rtdjax.errors import InputError, check_positive, check_whole, shorten
 from rtdjax.fitting.result import problem_of
 from rtdjax.report.analysis_text import estimate_rows
-from rtdjax.report.first_screen import first_figures, log_plot
-from rtdjax.report.numbers import table
+from rtdjax.report.first_screen import first_figures
 from rtdjax.report.plant_text import probe_rows
-from rtdjax.report.text import fit_text, parameter_rows, ranking_rows, ranking_text
+from rtdjax.report.text import parameter_rows
 
 if TYPE_CHECKING:
     from rtdjax import Fit, Ranking
@@ -30,18 +30,6 @@ _KINDS = ("log", "fit", "residuals", "network", "distribution", "frequency", "fu
 def pictures_named(path: Path) -> list[tuple[Path, str]]:
     """List the file and the kind of each picture that --plots draws."""
     return [(path.with_stem(f"{path.stem}-{kind}"), kind) for kind in _KINDS]
-
-
-class Extra(NamedTuple):
-    """An addition to a result: its key and value in the JSON, and its table for people."""
-
-    key: str
-    value: Any
-    rows: list[list[str]]
-    warning: str = ""
-    # A table for the first screen.
-    first_rows: Sequence[list[str]] = ()
-    title: str = ""
 
 
 @dataclasses.dataclass
@@ -228,54 +216,15 @@ class Outputs:
             check_picture_name(path)
         check_outputs([self.report, self.save, *(path for path, _ in self._pictures())], inputs)
 
-    def deliver(self, best: "Fit", ranking: "Ranking | None", extras: list[Extra]) -> None:
-        all_warnings = tuple(
-            dict.fromkeys((*best.warnings, *(extra.warning for extra in extras if extra.warning)))
-        )
-        best = dataclasses.replace(best, warnings=all_warnings)
-        ranking = ranking and dataclasses.replace(ranking, candidates=(best, *ranking[1:]))
-
-        def data() -> dict[str, Any]:
-            return (ranking or best).to_dict() | {extra.key: extra.value for extra in extras if extra.key}
-
-        def text() -> str:
-            tables = [
-                f"{extra.title}\n{table(extra.rows, right=[1])}".lstrip("\n")
-                for extra in extras
-                if extra.rows
-            ]
-            lead = [log_plot(best.data)] if isinstance(best.data, Record) else []
-            lead += [table(extra.first_rows, right=[1]) for extra in extras if extra.first_rows]
-            return (
-                ranking_text(ranking, False, tables, lead) if ranking else fit_text(best, False, tables, lead)
-            )
-
-        show(data, text, self.json, [finding.message for finding in (ranking or best).findings])
+    def deliver(self, answer: Answer) -> None:
+        findings = (answer.ranking or answer.best).findings
+        show(answer.to_dict, answer.text, self.json, [finding.message for finding in findings])
         if self.save is not None:
-            best.save(self.save)
-        if ranking is not None:
-            from rtdjax.fitting.ranking import headed
-
-            best = headed(ranking)
+            answer.best.save(self.save)
         for path, kind in self._pictures():
             from rtdjax.report.plots import kinds_for
 
-            if kind in kinds_for(best):
-                best.plot(path, kind)
+            if kind in kinds_for(answer.headed):
+                answer.headed.plot(path, kind)
         if self.report is not None:
-            from rtdjax.report.fit_page import fit_page
-            from rtdjax.report.page import grid, tag, titled
-
-            # The page has the indices of a fit with a mean of its own.
-            shown = [
-                extra
-                for extra in extras
-                if extra.rows and not (extra.key == "indices" and best.mean_residence_time)
-            ]
-            tables = [(extra.title and tag("p", extra.title)) + grid(extra.rows) for extra in shown]
-            tables += [grid(extra.first_rows) for extra in extras if extra.key == "mixing_time"]
-            tables += [grid(ranking_rows(ranking))] if ranking else []
-            write_text(
-                self.report,
-                fit_page(best, command_line(), [titled("Further checks", *tables)], ranking),
-            )
+            write_text(self.report, answer.report(command_line()))

@@ -7,6 +7,7 @@ import typer
 
 import rtdjax
 from rtdjax.cli.after_fit import Analysis, Outputs
+from rtdjax.cli.answer import Answer, ranking_of
 from rtdjax.cli.batch import Batching
 from rtdjax.cli.console import progress_bar, show
 from rtdjax.cli.device import use_device
@@ -79,12 +80,9 @@ def fit(
     second = analysis.second_record(reading)
     rtdjax.use_cache()
     with progress_bar() as progress:
-        if model is None:
-            ranking = rtdjax.compare(record, progress=progress, **arguments)
-        else:
-            ranking = rtdjax.Ranking((rtdjax.fit(fitted, record, progress=progress, **arguments),), (0.0,))
+        ranking = ranking_of(fitted, record, progress=progress, **arguments)
         ranking, extras = analysis.run(ranking, model is not None, second, not outputs.json, progress)
-    outputs.deliver(ranking.best, ranking if model is None else None, extras)
+    outputs.deliver(Answer(ranking, model is not None, extras))
 
 
 @with_groups

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from rtdjax.data.output import SIGNATURE, FilePath, check_picture_name, write_bytes
 from rtdjax.errors import OutputWarning, shorten
+from rtdjax.report.curves import extremes
 
 DATA, FIT, INLET, ACCENT = "#4a6fa5", "#c8412f", "#9a9a9a", "#2a8a62"
 SMALL = (5.4, 3.8)
@@ -50,12 +51,7 @@ def tidy(axes: Axes, x: str = "", y: str = "") -> None:
 
 def thinned(values: np.ndarray) -> slice | np.ndarray:
     """Return the indices that downsample a long signal for drawing, keeping the extremes of each block."""
-    if len(values) <= _MOST_POINTS:
-        return slice(None)
-    width = -(-2 * len(values) // _MOST_POINTS)
-    blocks = np.pad(np.nan_to_num(values), (0, -len(values) % width), mode="edge").reshape(-1, width)
-    extremes = np.arange(len(blocks)) * width + np.array([blocks.argmin(axis=1), blocks.argmax(axis=1)])
-    return np.unique(np.minimum(extremes, len(values) - 1))
+    return extremes(values, _MOST_POINTS)
 
 
 def dots(axes: Axes, time: np.ndarray, values: np.ndarray, **style: Any) -> None:

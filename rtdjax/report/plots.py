@@ -13,6 +13,7 @@ from rtdjax.data.record import Record
 from rtdjax.errors import check_choice
 from rtdjax.fitting.result import problem_of, solution_of
 from rtdjax.problems.background import BASELINE_TERMS, Background
+from rtdjax.report.curves import smooth_curve
 from rtdjax.report.figures import (
     ACCENT,
     FIT,
@@ -115,10 +116,7 @@ def plot_fit(result: "Fit", path: FilePath | None) -> Figure:
     for trace, reach, above, below in zip(
         series, fitted_reaches(result), panels[::2], panels[1::2], strict=True
     ):
-        time, fitted = trace.time, trace.fitted
-        if record is not None and len(time) < 400:
-            time = np.union1d(time, np.linspace(time[0], time[-1], 600))
-            fitted = result.predict(time)
+        time, fitted = smooth_curve(result, trace)
         shown = thinned(fitted)
         dots(above, trace.time, trace.measured, label="measured")
         above.plot(time[shown], fitted[shown], color=FIT, linewidth=1.6, label="fit")

@@ -294,11 +294,11 @@ def moments_table(estimates: dict[str, "MomentEstimate"]) -> str:
     return table(list(zip(*filled, strict=True))) if estimates else ""
 
 
-def moments_text(estimate: "MomentEstimate", warnings: bool = True) -> str:
+def moment_rows(estimate: "MomentEstimate") -> list[list[str]]:
+    """Return the name and the text of each figure, with the mean first."""
     unit = estimate.time_unit
-    mean = f"{number(estimate.mean)} {unit}".rstrip() + in_larger_unit(estimate.mean, unit)
     rows = [
-        ["Mean residence time", mean + counted_from(estimate.warnings)],
+        [_MEAN, f"{number(estimate.mean)} {unit}".rstrip() + in_larger_unit(estimate.mean, unit)],
         ["Variance", f"{number(estimate.variance)} {unit and unit + '²'}"],
         ["Skewness", number(estimate.skewness)],
         ["Excess kurtosis", number(estimate.kurtosis)],
@@ -309,6 +309,12 @@ def moments_text(estimate: "MomentEstimate", warnings: bool = True) -> str:
         rows.append([_DISCHARGE, f"{number(estimate.flow)} {estimate.flow_unit}"])
     if estimate.recovery is not None:
         rows.append(["Tracer recovered", f"{number(100 * estimate.recovery)} %"])
+    return rows
+
+
+def moments_text(estimate: "MomentEstimate", warnings: bool = True) -> str:
+    (_, mean), *others = moment_rows(estimate)
+    rows = [[_MEAN, mean + counted_from(estimate.warnings)], *others]
     models = [
         f"{name}({', '.join(f'{k}={v:.4g}' for k, v in values.items())})"
         for name, values in estimate.models.items()
