@@ -8,8 +8,9 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 _EXAMPLES = {
-    "rtdjax": ["demo", "inspect run.csv", "fit run.csv --report run.html", "fit --help"],
+    "rtdjax": ["demo", "open run.csv", "inspect run.csv", "fit run.csv --report run.html", "fit --help"],
     "demo": ["demo"],
+    "open": ["open run.csv", "open --no-browser --port 8800"],
     "inspect": ["inspect run.csv", "inspect book.xlsx --plot book.png"],
     "fit": [
         "fit run.csv --report run.html",

@@ -16,6 +16,7 @@ from rtdjax.cli.discover import discover
 from rtdjax.cli.fit import fit, moments
 from rtdjax.cli.help import Command, Group
 from rtdjax.cli.inspect import inspect
+from rtdjax.cli.open import open_page
 from rtdjax.cli.overwriting import sparing_other_files
 from rtdjax.cli.simulate import simulate
 from rtdjax.cli.track import track
@@ -52,6 +53,7 @@ def run(
 
 for _command in (demo, inspect, fit, discover, track, moments, deconvolve, simulate, design, run):
     app.command(cls=Command)(_command)
+app.command("open", cls=Command)(open_page)
 
 
 def main(arguments: list[str] | None = None) -> None:

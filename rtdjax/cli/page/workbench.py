@@ -1,0 +1,217 @@
+"""One file on the page: what it holds, what the user has chosen, and the record and moments that follow."""
+
+import collections
+import contextlib
+import json
+from collections.abc import Collection
+from typing import Any
+
+import rtdjax
+from rtdjax.cli.page.choices import READING, Choices, Parsed, as_choices, changed, options_named_in, parsed
+from rtdjax.cli.page.lines import Line, Shown, line_of, offset_of
+from rtdjax.data.quantities import check_field_options
+from rtdjax.data.record import Record
+from rtdjax.errors import InputError, OpenChoice
+from rtdjax.reading.inspection import Inspection, SeenTest, axes_of, seen_tests
+from rtdjax.reading.opening import Opened
+from rtdjax.reading.read import axis_in
+
+# These say how the file is written, so a change of one is a new look at it.
+_LAYOUT = (
+    *("time", "dt", "value", "encoding", "separator", "decimal", "missing"),
+    *("date_order", "time_format", "time_zone", "time_unit"),
+)
+# These belong to one sheet, and the last three to one curve's test.
+_OF_SHEET = ("time", "outlet", "inlet", "weights", "where", "input", "start", "window", "test")
+_PART = _OF_SHEET[-3:]
+_DOSE = ("mass", "calibration")
+_MOST_UNDONE = 30
+
+
+class Workbench:
+    """`file` is the name that a command would give. `errors` has a message for each option that is at fault.
+
+    An error that belongs to no option is under "". It may come with `offers`, which would settle it.
+    """
+
+    def __init__(self, source: Opened, file: str) -> None:
+        self.source, self.file = source, file
+        self.choices: Choices = {}
+        self.inspection: Inspection | None = None
+        self.curves: list[Shown] = []
+        self.errors: dict[str, str] = {}
+        self.offers: list[Choices] = []
+        self.proposals: list[Choices] = []
+        self.history = collections.deque[Any](maxlen=_MOST_UNDONE)
+        self.options: Parsed | None = None
+        self.record: Record | None = None
+        # How far the page's times are ahead of those of the record's log.
+        self.offset = 0.0
+        self.moments: Any = None
+        self.tests: list[SeenTest] = []
+        self.lines: dict[str, Line] = {}
+        self._tests_of = self._read_with = ""
+        self._adopt_proposal()
+        self._follow(())
+
+    @property
+    def key(self) -> str:
+        return json.dumps(self.choices)
+
+    def choose(self, changes: Any) -> None:
+        before = self.choices, self.inspection, self.curves, self.proposals
+        earlier, self.choices = self.choices, changed(self.choices, changes)
+        moved = {name for name in changes if earlier.get(name) != self.choices.get(name)}
+        if "sheet" in moved and len(changes) == 1:
+            columns = {curve.seen.option for curve in self.curves}
+            stale = [*_OF_SHEET, *(name for name in ("flow", "volume") if earlier.get(name) in columns)]
+            self.choices = changed(self.choices, dict.fromkeys(stale))
+            self._adopt_proposal()
+        elif moved.intersection(_LAYOUT) and self.record is None:
+            self._adopt_proposal()
+        elif moved.intersection(_LAYOUT):
+            self._inspect(_LAYOUT)
+        if (window := self.choices.get("window")) and not all(window):
+            ends = self.outlet.seen.span if self.outlet and any(window) else ()
+            filled = [typed or end for typed, end in zip(window, ends, strict=False)]
+            self.choices = changed(self.choices, {"window": filled})
+        if self.choices != earlier:
+            self.history.append(before)
+        self._follow(moved)
+
+    def undo(self) -> None:
+        if self.history:
+            self.choices, self.inspection, self.curves, self.proposals = self.history.pop()
+            self._follow(())
+
+    def curve_for(self, role: str) -> Shown | None:
+        """Return the curve that the record has in a role, or else the one that was chosen for it."""
+        name, option = getattr(self.record, f"{role}_name", None), self.choices.get(role)
+        if role == "inlet" and self.record is not None and self.record.inlet is None:
+            return None
+        named = [curve for curve in self.on_sheet if curve.seen.name == name]
+        chosen = [curve for curve in self.on_sheet if option in (curve.seen.option, curve.seen.name)]
+        tags = {text.partition("=")[2] for text in self.choices.get("where", ()) if role == "outlet"}
+        tagged = [curve for curve in self.on_sheet if curve.seen.option in tags]
+        return next(iter(chosen or named or tagged), None)
+
+    @property
+    def on_sheet(self) -> list[Shown]:
+        sheet = self.choices.get("sheet")
+        if sheet is None and self.record is not None:
+            sheets = (curve.seen.sheet for curve in self.curves if curve.seen.name == self.record.outlet_name)
+            sheet = next(sheets, None)
+        sheet = sheet or next((curve.seen.sheet for curve in self.curves), None)
+        return [curve for curve in self.curves if curve.seen.sheet in (sheet, None)]
+
+    @property
+    def outlet(self) -> Shown | None:
+        """The curve whose times the plot has."""
+        others = sorted(self.on_sheet, key=lambda curve: not curve.seen.responds)
+        return self.curve_for("outlet") or next(iter(others), None)
+
+    @property
+    def zero(self) -> float | None:
+        """The time on the page from which the record's times count."""
+        if self.record is None or self.record.whole_log is None:
+            return None
+        return self.record.whole_log.zero + self.offset
+
+    def _inspect(self, names: Collection[str]) -> Inspection | None:
+        given = {name: value for name, value in self.choices.items() if name in names}
+        try:
+            inspection = rtdjax.inspect(self.source, **parsed(given).reading)
+        except InputError:  # reading it will give the same reason
+            return None
+        if self.inspection is None or "sheet" not in given or len(self.inspection.sheets) < 2:
+            self.inspection = inspection
+            self.curves = list(map(Shown, inspection.curves, axes_of(inspection)))
+        return inspection
+
+    def _adopt_proposal(self) -> None:
+        inspection = self._inspect((*_LAYOUT, "sheet"))
+        self.proposals = list(map(as_choices, inspection.options)) if inspection else []
+        self.choices = changed(next(iter(self.proposals), {}), self.choices)
+
+    def _follow(self, moved: Collection[str]) -> None:
+        """Work out all that the choices give. The moments do without a dose that is at fault."""
+        earlier, self.errors, self.offers = self.errors, {}, []
+
+        def blame(error: InputError, among: Collection[str]) -> None:
+            message = str(error)
+            suspects = [
+                *(name for name, text in earlier.items() if text == message),
+                *(name for name in options_named_in(message) if name in moved),
+                *(name for name in moved if name in self.choices),
+                *(name for name in options_named_in(message) if name in self.choices),
+            ]
+            self.errors[next((name for name in suspects if name in among), "")] = message
+
+        reading = {name: value for name, value in self.choices.items() if name in READING}
+        try:
+            self._read(reading)
+        except InputError as error:
+            self.record, self._read_with = None, ""
+            if isinstance(error, OpenChoice):
+                self.offers = list(map(as_choices, error.choices))
+            blame(error, () if self.offers else READING)
+        self.options = None
+        with contextlib.suppress(InputError):
+            self.options = parsed(self.choices)
+        for names in (
+            [*_DOSE],
+            ["length", "area"],
+            self.choices.keys() - {*READING, *_DOSE, "length", "area"},
+        ):
+            try:
+                _check(parsed({name: self.choices[name] for name in names if name in self.choices}))
+            except InputError as error:
+                blame(error, names)
+        self.moments = self._moments({})
+        if "mass" in self.choices and self.options and self.errors.keys().isdisjoint(_DOSE):
+            with_dose = self._moments({name: self.options.fitting.get(name) for name in _DOSE})
+            if not isinstance(with_dose, InputError):
+                self.moments = with_dose
+            elif not isinstance(self.moments, InputError):
+                blame(with_dose, _DOSE)
+        self.lines = self._lines()
+
+    def _read(self, reading: Choices) -> None:
+        if (key := json.dumps(reading)) == self._read_with:
+            return
+        options = parsed(reading).reading
+        self.record, self._read_with = rtdjax.read(self.source, **options), key
+        self.offset = offset_of(axis_in(self.source, options))
+        whole = {name: value for name, value in options.items() if name not in _PART}
+        if repr(whole) != self._tests_of:
+            self.tests, self._tests_of = [], repr(whole)
+            with contextlib.suppress(InputError):
+                self.tests = seen_tests(self.source, whole, self.record)
+
+    def _moments(self, dose: dict[str, Any]) -> Any:
+        try:
+            return self.record and rtdjax.moments(self.record, **dose)
+        except InputError as error:
+            return error
+
+    def _lines(self) -> dict[str, Line]:
+        curves = {"log": self.outlet, "inlet": self.curve_for("inlet"), "flow": self.curve_for("flow")}
+        lines = {name: curve.line for name, curve in curves.items() if curve is not None}
+        if self.record is not None and (log := self.record.whole_log) and (zero := self.zero) is not None:
+            time, readings = self.record.outlet_samples()
+            lines["log"] = line_of(log.time + (zero - log.zero), log.outlet)
+            lines["used"] = line_of(time + zero, readings)
+        return lines
+
+
+def _check(options: Parsed) -> None:
+    """Refuse a mistake in the options of a fit before it is waited for. Only some of them need JAX."""
+    field = {name: options.fitting.get(name) for name in (*_DOSE, "length", "area")}
+    check_field_options(**field)
+    if options.model is not None:
+        rtdjax.parse_model(options.model)
+    if options.fitting.keys() - field.keys():
+        from rtdjax.fitting.driver import recorded_options
+        from rtdjax.fitting.fit import DEFAULTS
+
+        recorded_options(DEFAULTS | options.fitting)
