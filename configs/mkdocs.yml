@@ -9,6 +9,7 @@ theme:
 nav:
   - index.md
   - walk-through.md
+  - page.md
   - gallery.md
   - gallery-plants.md
   - gallery-reactions.md
