@@ -23,7 +23,7 @@ from rtdjax.reading.evidence import (
     without_ends,
 )
 from rtdjax.reading.marks import is_mark
-from rtdjax.reading.names import names_condition, suggests
+from rtdjax.reading.names import names_condition, suggests, words_of
 from rtdjax.reading.offers import offer
 from rtdjax.reading.opening import Format
 from rtdjax.reading.shape import EVENT, is_switch, likeness_to_response
@@ -175,6 +175,9 @@ def choose_inlet(outlet: Curve, others: Sequence[Curve], may_be_switch: bool) ->
     if not named and may_be_switch:
         switches = itertools.islice(filter(_may_be_valve, others), _MOST_CANDIDATES)
         named = [curve for curve in switches if follows_switch(curve.samples(), outlet.samples())]
+    # Of several tracers' inlets, the outlet's own is named most like it.
+    shared = [len(words_of(curve.name) & words_of(outlet.name)) for curve in named]
+    named = [curve for curve, count in zip(named, shared, strict=True) if count == max(shared)]
     if len(named) < 2:
         return next(iter(named), None)
     rivals = distinct(_rivals(ranked_outlets(named, "inlet")))

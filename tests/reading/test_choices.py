@@ -306,3 +306,13 @@ def test_a_window_says_that_two_humps_are_one_test():
     (doubt,) = findings_in(rtdjax.read(path).warnings)
     assert doubt[:2] == ("several_tests", "doubtful") and "--window" in doubt.message
     assert verdict_of(findings_in(rtdjax.read(path, window=(0, None)).warnings)) == "sound"
+
+
+@pytest.mark.parametrize("tracer", ["Bromide", "Rhodamine"])
+def test_an_outlet_gets_its_own_tracers_inlet(tracer):
+    time = np.arange(200.0)
+    columns = {"time": time}
+    for name, at in (("Bromide", 20), ("Rhodamine", 40)):
+        columns[f"{name}_Cin"] = np.exp(-((time - at) ** 2) / 20)
+        columns[f"{name}_Cout"] = np.exp(-((time - at - 50) ** 2) / 200)
+    assert rtdjax.read(columns, outlet=f"{tracer}_Cout").inlet_name == f"{tracer}_Cin"
