@@ -68,7 +68,7 @@ class TimeAxis:
         if self.stamps is None:
             return f"{time:.8g}"
         if not self.stamps.has_date and (
-            time >= DAY or self.stamps.date_order == "mm:ss" or not self.is_clock
+            time - self.default_start >= DAY or self.stamps.date_order == "mm:ss" or not self.is_clock
         ):
             return f"{time - self.default_start:.8g}"
         text = str(np.datetime64(round(1e3 * float(self.stamps.shown(time))), "ms")).replace("T", " ")
