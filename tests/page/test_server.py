@@ -110,6 +110,9 @@ def test_each_mistake_is_explained_at_its_own_field():
     for name, text in mistakes.items():
         session.choose({name: text})
     assert session.state()["errors"].keys() == mistakes.keys()
+    session.choose({"volume": "2 m4"})
+    session.choose({"flow": "6 L/min"})
+    assert session.state()["errors"].keys() == {"volume", "length", "mass", "seed"}
 
 
 def test_a_long_curve_keeps_its_extremes_in_few_points():
@@ -123,3 +126,45 @@ def test_a_stop_signal_reaches_the_threads_of_a_ranking():
     (signal := threading.Event()).set()
     with pytest.raises(Stopped), stopped_by(signal):
         rtdjax.compare(noisy_pulse(), ["tank", "tanks"])
+
+
+def test_choices_that_belong_to_a_sheet_or_a_test_follow_it():
+    def mean(session):
+        return session.state()["moments"]["rows"][0][1]
+
+    book = Session(str(CASES / "settings-sheet-first.xlsx"))
+    first = mean(book)
+    for sheet in ("settings", "signal"):
+        book.choose({"sheet": sheet})
+    assert mean(book) == first
+
+    slugs = Session(str(CASES / "two-slugs.csv"))
+    slugs.point("start", [6.0], 1.0)
+    assert slugs.state()["choices"] == {"test": "1", "start": "6"}
+    slugs.point("start", [318.0], 1.0)
+    assert float(mean(slugs)) == pytest.approx(42, abs=2)
+    slugs.choose({"window": ["300", ""], "test": None})
+    assert (
+        slugs.state()["choices"]["window"] == ["300", ""]
+        and "--window 300 598" in slugs.state()["code"]["fit"]
+    )
+
+
+def test_a_tab_that_shows_an_earlier_file_is_refused(ask):
+    number = {"X-File-Number": json.loads(ask("api/state")[1])["file_number"]}
+    assert ask("api/download/config", None, number)[0] == 200
+    ask("api/upload?name=other.csv", (CASES / "two-slugs.csv").read_bytes())
+    assert ask("api/download/config", None, number)[0] == 409
+
+
+def test_a_time_after_midnight_is_spelled_by_the_clock(tmp_path):
+    rows = [
+        f"{(23 + m // 60) % 24:02}:{m % 60:02}:00,{np.exp(-((m - 100) ** 2) / 99):.4f}" for m in range(180)
+    ]
+    (log := tmp_path / "night.csv").write_text("\n".join(["time,dye", *rows]))
+    session = Session(str(log))
+    session.point("start", [session.state()["plot"]["span"][0] + 70 * 60], 1.0)
+    assert (
+        session.state()["choices"]["start"] == "00:10:00"
+        and session.state()["moments"]["rows"][0][1] == "1800 s"
+    )

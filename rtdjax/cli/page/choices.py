@@ -80,10 +80,10 @@ def changed(choices: Choices, changes: Any) -> Choices:
         is_right = isinstance(value, {"flag": bool, "list": list, "text": str}[kind]) and (
             kind == "flag" or all(isinstance(text, str) and len(text) < _LONGEST_TEXT for text in texts)
         )
-        if value and not (is_right and (name != "window" or len(texts) == 2)):
+        if value not in (None, "", []) and not (is_right and (name != "window" or len(texts) == 2)):
             raise InputError(f"Cannot take that value for --{name.replace('_', '-')}.")
     merged = choices | changes
-    return {name: merged[name] for name in NAMES if merged.get(name)}
+    return {name: merged[name] for name in NAMES if merged.get(name) not in (None, False, "", [], ["", ""])}
 
 
 def arguments(choices: Choices) -> list[str]:

@@ -7,10 +7,10 @@ import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 
-import rtdjax
 from rtdjax.cli.after_fit import Analysis
 from rtdjax.cli.answer import Answer, ranking_of
 from rtdjax.cli.page.choices import Parsed
+from rtdjax.cli.page.imports import import_fitting
 from rtdjax.cli.page.lines import Line, line_of
 from rtdjax.cli.page.views import answer_view
 from rtdjax.data.record import Record
@@ -56,6 +56,7 @@ class Job:
         if self.stop.is_set():
             return
         self._tell(0.0, "preparing")
+        import_fitting()
         model, _, arguments = self.options
         ranking = ranking_of(model, self.record, progress=self._tell, **arguments)
         self._tell(0.95, "working out the figures")
@@ -91,17 +92,15 @@ class Worker:
     """The one thread that runs the jobs."""
 
     def __init__(self) -> None:
-        self._pool, self._latest, self._is_warm = ThreadPoolExecutor(1), None, False
+        self._pool = ThreadPoolExecutor(1)
+        self._latest: Job | None = None
 
     def warm_up(self) -> None:
         """Import JAX while the user is still choosing."""
-        if not self._is_warm:
-            self._is_warm = True
-            self._pool.submit(lambda: (rtdjax.use_cache(), rtdjax.compare, rtdjax.indices))
+        self._pool.submit(import_fitting)
 
     def start(self, job: Job) -> None:
         self.cancel()
-        self.warm_up()
         self._latest = job
         self._pool.submit(job.run)
 

@@ -121,6 +121,11 @@ def _number(given: Any) -> float:
 def _routes(session: Session) -> flask.Blueprint:
     routes, request, assets = flask.Blueprint("page", __name__), flask.request, _assets()
 
+    @routes.before_request
+    def refuse_outdated() -> None:
+        if request.headers.get("X-File-Number", session.file_number, int) != session.file_number:
+            flask.abort(409, "Another tab has opened another file, which this one now shows too.")
+
     @routes.get("/")
     @routes.get("/<name>")
     def asset(name: str = "index.html") -> flask.Response:

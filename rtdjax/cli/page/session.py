@@ -1,8 +1,10 @@
 """All that the page knows. It is kept here, so that reloading the page loses nothing."""
 
+import contextlib
 import json
 import threading
 import time
+from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
 
@@ -29,12 +31,12 @@ class Session:
         # The last file that gave a record, in case the next one gives none.
         self._earlier: Workbench | None = None
         self._jobs: dict[tuple[Workbench, str], Job] = {}
-        self._file_number = 0
+        self.file_number = 0
 
     def state(self) -> dict[str, Any]:
         with self.lock:
             self._read_given()
-            state = {"options": choices.described(), "file_number": self._file_number}
+            state = {"options": choices.described(), "file_number": self.file_number}
             if self._bench is None:
                 return state
             earlier = self._earlier and self._bench.record is None and PurePath(self._earlier.file).name
@@ -63,7 +65,7 @@ class Session:
         self.worker.cancel()
         if self._bench is not None and self._bench.record is not None:
             self._earlier = self._bench
-        self._bench, self._file_number = bench, self._file_number + 1
+        self._bench, self.file_number = bench, self.file_number + 1
         if bench.record is not None:
             self._earlier = None
         self._jobs = {key: job for key, job in self._jobs.items() if key[0] in (bench, self._earlier)}
@@ -76,30 +78,28 @@ class Session:
             raise InputError("No file is open. Drop one on the page.")
         return self._bench
 
-    def choose(self, changes: Any) -> None:
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[Workbench]:
+        """A fit that is running ends with the choices that it was started for."""
         with self.lock:
             bench = self._open_bench()
             before = bench.key
-            bench.choose(changes)
-            if bench.key != before:  # its answer would be to a question that is no longer asked
+            yield bench
+            if bench.key != before:
                 self.worker.cancel()
 
+    def choose(self, changes: Any) -> None:
+        with self._changing() as bench:
+            bench.choose(changes)
+
     def undo(self) -> None:
-        with self.lock:
-            self.worker.cancel()
-            self._open_bench().undo()
+        with self._changing() as bench:
+            bench.undo()
 
     def point(self, name: str, times: list[float], reach: float) -> None:
-        """Set time zero or the window from places in the plot, each of which may be off by `reach`."""
         check_choice("option to point at", name, ("start", "window"))
-        with self.lock:
-            bench = self._open_bench()
-            if (outlet := bench.outlet) is None or bench.inspection is None or not times:
-                raise InputError("There is no curve to point at.")
-            events = (event for event in bench.inspection.events if event.sheet == outlet.seen.sheet)
-            marks = [event.time + outlet.offset for event in events]
-            texts = [outlet.as_typed(place, reach, marks) for place in sorted(times)]
-            self.choose({name: texts[0] if name == "start" else texts, "test": None})
+        with self._changing() as bench:
+            bench.point(name, times, reach)
 
     def fit(self) -> None:
         with self.lock:

@@ -29,18 +29,23 @@ _MOST_EVENTS = 200
 
 def _offer(choices: Choices) -> dict[str, Any]:
     words = [*map(quoted, arguments({name: value for name, value in choices.items() if value}))]
-    words += [f"no --{name}" for name, value in choices.items() if not value]
     return {"label": shorten(" ".join(words), 90) or "As the file suggests", "changes": choices}
+
+
+def _remedy(choices: Choices) -> dict[str, Any]:
+    dropped = [f"Leave out --{name}" for name, value in choices.items() if not value]
+    return {"label": dropped[0] if dropped else f"Apply {_offer(choices)['label']}", "changes": choices}
 
 
 def _findings(findings: Iterable[Finding]) -> list[dict[str, Any]]:
     """Each has the options that are its remedy, and the other fields that it speaks of."""
-    views = []
+    views, offered = [], []
     for finding in findings:
         remedies = remedies_of(finding)
         fields = [name for name in options_named_in(finding.message) if not any(name in r for r in remedies)]
         about = {"severity": finding.severity, "message": finding.message, "fields": fields}
-        views.append(about | {"remedies": list(map(_offer, remedies))})
+        views.append(about | {"remedies": [_remedy(remedy) for remedy in remedies if remedy not in offered]})
+        offered += remedies
     return views
 
 
@@ -58,7 +63,7 @@ def bench_view(bench: Workbench) -> dict[str, Any]:
     ]
     return {
         "file": PurePath(bench.file).name,
-        "choices": bench.choices,
+        "choices": bench.typed,
         "errors": bench.errors,
         "offers": list(map(_offer, bench.offers)),
         "proposals": list(map(_offer, bench.proposals)),
@@ -98,6 +103,7 @@ def _plot_view(bench: Workbench) -> dict[str, Any] | None:
         "clock": axis.is_clock and ("date" if axis.stamps and axis.stamps.has_date else "time"),
         "titles": titles | {"log": seen.name, "time": seen.time_name, "unit": seen.time_unit},
         "zero": zero,
+        "has_inlet": record is not None and record.inlet is not None,
         "used": used,
         "events": [
             {"time": event.time + offset, "at": event.at, "text": shorten(event.text)} for event in events
@@ -147,7 +153,7 @@ def answer_view(answer: Answer) -> dict[str, Any]:
     }
     if ranking is None:
         return view
+    rows, unit = ranking_rows(ranking), problem_of(result).time_unit
+    rows[0][-1] += f" ({unit})" if unit else ""
     models = [problem_of(fit).describe(dict.fromkeys(fit.values, math.nan), 4) for fit in ranking]
-    return view | {
-        "ranking": {"rows": ranking_rows(ranking), "models": models, "verdict": ranking_verdict(ranking)}
-    }
+    return view | {"ranking": {"rows": rows, "models": models, "verdict": ranking_verdict(ranking)}}

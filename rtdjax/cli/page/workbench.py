@@ -3,11 +3,12 @@
 import collections
 import contextlib
 import json
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
 
 import rtdjax
 from rtdjax.cli.page.choices import READING, Choices, Parsed, as_choices, changed, options_named_in, parsed
+from rtdjax.cli.page.imports import import_fitting
 from rtdjax.cli.page.lines import Line, Shown, line_of, offset_of
 from rtdjax.data.quantities import check_field_options
 from rtdjax.data.record import Record
@@ -21,11 +22,27 @@ _LAYOUT = (
     *("time", "dt", "value", "encoding", "separator", "decimal", "missing"),
     *("date_order", "time_format", "time_zone", "time_unit"),
 )
-# These belong to one sheet, and the last three to one curve's test.
-_OF_SHEET = ("time", "outlet", "inlet", "weights", "where", "input", "start", "window", "test")
-_PART = _OF_SHEET[-3:]
+_PART = ("start", "window", "test")
+# Choosing one of these outdates what was chosen for the others.
+_OUTDATES = {
+    "sheet": ("time", "dt", "value", "outlet", "inlet", "weights", "where", "input", *_PART),
+    "time": ("dt", "start", "window"),
+    "dt": ("time", "start", "window"),
+    "time_format": ("start", "window"),
+    "inlet": ("input", "duration"),
+    "input": ("inlet",),
+}
 _DOSE = ("mass", "calibration")
 _MOST_UNDONE = 30
+
+
+class _Step(NamedTuple):
+    """What it takes to undo a change."""
+
+    typed: Choices
+    inspection: Inspection | None
+    curves: list[Shown]
+    proposals: list[Choices]
 
 
 class Workbench:
@@ -36,13 +53,15 @@ class Workbench:
 
     def __init__(self, source: Opened, file: str) -> None:
         self.source, self.file = source, file
+        # As in the fields, and with an open side of the window closed, which a command needs.
+        self.typed: Choices = {}
         self.choices: Choices = {}
         self.inspection: Inspection | None = None
         self.curves: list[Shown] = []
         self.errors: dict[str, str] = {}
         self.offers: list[Choices] = []
         self.proposals: list[Choices] = []
-        self.history = collections.deque[Any](maxlen=_MOST_UNDONE)
+        self.history = collections.deque[_Step](maxlen=_MOST_UNDONE)
         self.options: Parsed | None = None
         self.record: Record | None = None
         # How far the page's times are ahead of those of the record's log.
@@ -59,30 +78,55 @@ class Workbench:
         return json.dumps(self.choices)
 
     def choose(self, changes: Any) -> None:
-        before = self.choices, self.inspection, self.curves, self.proposals
-        earlier, self.choices = self.choices, changed(self.choices, changes)
-        moved = {name for name in changes if earlier.get(name) != self.choices.get(name)}
+        before = _Step(self.typed, self.inspection, self.curves, self.proposals)
+        self.typed = changed(self.typed, changes)
+        moved = {name for name in changes if before.typed.get(name) != self.typed.get(name)}
+        outdated = (name for cause in moved for name in _OUTDATES.get(cause, ()) if self.typed.get(cause))
+        self._drop(name for name in outdated if name not in changes)
         if "sheet" in moved and len(changes) == 1:
-            columns = {curve.seen.option for curve in self.curves}
-            stale = [*_OF_SHEET, *(name for name in ("flow", "volume") if earlier.get(name) in columns)]
-            self.choices = changed(self.choices, dict.fromkeys(stale))
+            columns, proposed = {curve.seen.option for curve in self.curves}, next(iter(self.proposals), {})
+            self._drop(name for name in ("flow", "volume") if self.typed.get(name) in columns)
+            self._drop(name for name in proposed.keys() - moved if self.typed.get(name) == proposed[name])
             self._adopt_proposal()
         elif moved.intersection(_LAYOUT) and self.record is None:
             self._adopt_proposal()
         elif moved.intersection(_LAYOUT):
             self._inspect(_LAYOUT)
-        if (window := self.choices.get("window")) and not all(window):
-            ends = self.outlet.seen.span if self.outlet and any(window) else ()
-            filled = [typed or end for typed, end in zip(window, ends, strict=False)]
-            self.choices = changed(self.choices, {"window": filled})
-        if self.choices != earlier:
+        if self.typed != before.typed:
             self.history.append(before)
         self._follow(moved)
 
+    def point(self, name: str, times: list[float], reach: float) -> None:
+        """Set time zero or the window from places in the plot, each of which may be off by `reach`."""
+        if (outlet := self.outlet) is None or self.inspection is None or not times:
+            raise InputError("There is no curve to point at.")
+        events = (event for event in self.inspection.events if event.sheet == outlet.seen.sheet)
+        marks = [event.time + outlet.offset for event in events]
+        texts = [outlet.as_typed(place, reach, marks) for place in sorted(times)]
+        if name == "start":
+            self.choose({"start": texts[0], "test": self._test_at(times[0])})
+            return
+        # A window says which test is meant, unless the time starts again.
+        test = self.typed.get("test")
+        self.choose({"window": texts, "test": None})
+        if test and self.record is None:
+            self.undo()
+            self.choose({"window": texts})
+
+    def _test_at(self, time: float) -> str | None:
+        """With a test chosen, return that one or else another, whichever has this time in it."""
+        spans = {str(test.number): test.time[[0, -1]] + self.offset for test in self.tests if len(test.time)}
+        around = [number for number, (first, last) in spans.items() if first <= time < last]
+        chosen = self.typed.get("test")
+        return around[-1] if chosen and around and chosen not in around else chosen
+
     def undo(self) -> None:
         if self.history:
-            self.choices, self.inspection, self.curves, self.proposals = self.history.pop()
+            self.typed, self.inspection, self.curves, self.proposals = self.history.pop()
             self._follow(())
+
+    def _drop(self, names: Iterable[str]) -> None:
+        self.typed = changed(self.typed, dict.fromkeys(list(names)))
 
     def curve_for(self, role: str) -> Shown | None:
         """Return the curve that the record has in a role, or else the one that was chosen for it."""
@@ -118,7 +162,7 @@ class Workbench:
         return self.record.whole_log.zero + self.offset
 
     def _inspect(self, names: Collection[str]) -> Inspection | None:
-        given = {name: value for name, value in self.choices.items() if name in names}
+        given = {name: value for name, value in self.typed.items() if name in names}
         try:
             inspection = rtdjax.inspect(self.source, **parsed(given).reading)
         except InputError:  # reading it will give the same reason
@@ -131,17 +175,24 @@ class Workbench:
     def _adopt_proposal(self) -> None:
         inspection = self._inspect((*_LAYOUT, "sheet"))
         self.proposals = list(map(as_choices, inspection.options)) if inspection else []
-        self.choices = changed(next(iter(self.proposals), {}), self.choices)
+        self.typed = changed(next(iter(self.proposals), {}), self.typed)
 
     def _follow(self, moved: Collection[str]) -> None:
         """Work out all that the choices give. The moments do without a dose that is at fault."""
         earlier, self.errors, self.offers = self.errors, {}, []
+        self.choices = self.typed
+        if (window := self.typed.get("window")) and not all(window):
+            ends = self.outlet.seen.span if self.outlet else ()
+            closed = [typed or end for typed, end in zip(window, ends, strict=False)]
+            self.choices = changed(self.typed, {"window": closed})
 
         def blame(error: InputError, among: Collection[str]) -> None:
             message = str(error)
             suspects = [
                 *(name for name, text in earlier.items() if text == message),
                 *(name for name in options_named_in(message) if name in moved),
+                *(name for name in self.choices if f"unit of {name}" in message),
+                *(name for name in options_named_in(message)[:1] if name in self.choices),
                 *(name for name in moved if name in self.choices),
                 *(name for name in options_named_in(message) if name in self.choices),
             ]
@@ -208,6 +259,8 @@ def _check(options: Parsed) -> None:
     """Refuse a mistake in the options of a fit before it is waited for. Only some of them need JAX."""
     field = {name: options.fitting.get(name) for name in (*_DOSE, "length", "area")}
     check_field_options(**field)
+    if options.model is not None or options.fitting.keys() - field.keys():
+        import_fitting()
     if options.model is not None:
         rtdjax.parse_model(options.model)
     if options.fitting.keys() - field.keys():

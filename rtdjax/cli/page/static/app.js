@@ -28,8 +28,12 @@ function warn(message) {
 
 /** Return the server's response, or null after saying why there is none. */
 async function request(path, options) {
-  const response = await fetch(`api/${path}`, options).catch(() => null);
+  // Another tab may have opened another file.
+  const isAboutFile = state && !/^(state|upload)/.test(path);
+  const headers = { ...options?.headers, ...(isAboutFile && { "X-File-Number": state.file_number }) };
+  const response = await fetch(`api/${path}`, { ...options, headers }).catch(() => null);
   if (response?.ok) return response;
+  if (response?.status === 409 && !waiting) update("state");
   warn(!response || response.status === 403 ? GONE : (await response.json()).error);
   return null;
 }
@@ -43,9 +47,9 @@ function update(path, options, doing = "Working…") {
   document.body.ariaBusy = true;
   queue = queue.then(async () => {
     const response = await request(path, options);
+    const next = response ? await response.json() : state && (await get("state"));
     // An older state would undo what has been typed since.
-    if (response && waiting === 1) await show(await response.json());
-    else if (!response && state && waiting === 1) await show((await get("state")) ?? state);
+    if (next && (waiting === 1 || next.file_number !== state?.file_number)) await show(next);
   }).catch((error) => warn(`The page failed: ${error.message}`)).finally(() => {
     waiting -= 1;
     document.body.ariaBusy = waiting > 0;
@@ -95,7 +99,7 @@ function point(option, times, reach) {
   post(`point/${option}?${new URLSearchParams([...times.map((time) => ["at", time]), ["reach", reach]])}`);
 }
 
-const actions = { choose, apply, compare, goBack: () => post("back") };
+const actions = { choose, apply, compare, point, goBack: () => post("back") };
 const plot = new Plot((first, last) => get(`lines?${new URLSearchParams({ first, last, other })}`), point);
 
 async function show(next) {
@@ -121,7 +125,7 @@ async function showFile() {
   for (const button of document.querySelectorAll("[data-save]")) {
     button.disabled = button.dataset.save === "config" ? !state.can_fit : !state.fit.answer;
   }
-  showContents(state, choose);
+  showContents(state, actions);
   showFields(state);
   showRefusal(state, actions);
   showMoments(state);
@@ -206,5 +210,6 @@ switches("code", (kind) => {
   codeKind = kind;
   showCode();
 });
+document.onvisibilitychange = () => document.hidden || waiting || update("state");
 followSystem();
 update("state", {}, "Reading…");

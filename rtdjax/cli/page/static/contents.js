@@ -31,7 +31,6 @@ function withRole(state, curve, role) {
   }
   const holder = (wanted) => state.curves.find((other) => other.role === wanted)?.option ?? null;
   const changes = role === "flow" ? {} : { outlet: holder("outlet"), where: null, test: null };
-  if (role === "inlet") Object.assign(changes, { input: null, duration: null });
   // An inlet and an outlet change places.
   if (curve.role) changes[curve.role] = [role, curve.role].includes("flow") ? null : holder(role);
   return { ...changes, [role]: curve.option };
@@ -50,10 +49,10 @@ function curveItem(state, curve, choose) {
     state.curves.length > 1 && element("span", { className: "group" }, roles));
 }
 
-function markButtons(state, choose) {
+function markButtons(state, { choose, point }) {
   const { events = [], tests = [] } = state.plot ?? {};
   const notes = events.map((event) =>
-    button(`${event.at}  ${event.text}`, () => choose({ start: event.at, test: null }), {
+    button(`${event.at}  ${event.text}`, () => point("start", [event.time], 0), {
       name: `note ${event.at} ${event.text}`, title: "Take this note for time zero",
     }));
   const numbered = tests.map(({ number, kind }) => {
@@ -66,7 +65,8 @@ function markButtons(state, choose) {
   return [tests.length > 1 && row("Tests", numbered), notes.length > 0 && row("Notes", notes)];
 }
 
-export function showContents(state, choose) {
+export function showContents(state, actions) {
+  const choose = actions.choose;
   byId("curves-section").hidden = !state.curves.length && state.sheets.length < 2;
   byId("sheet-field").hidden = state.sheets.length < 2;
   fill(byId("sheet"), state.sheets.map((name) => element("option", { value: name }, name)));
@@ -74,7 +74,7 @@ export function showContents(state, choose) {
   byId("sheet").onchange = () => choose({ sheet: byId("sheet").value });
   fill(byId("curves"), state.curves.map((curve) => curveItem(state, curve, choose)));
   fill(byId("columns"), state.curves.map((curve) => element("option", { value: curve.option })));
-  fill(byId("marks"), markButtons(state, choose));
+  fill(byId("marks"), markButtons(state, actions));
 
   const cleared = Object.fromEntries(OF_TEST.map((name) => [name, null]));
   byId("proposals").hidden = state.proposals.length < 2;

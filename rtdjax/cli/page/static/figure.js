@@ -6,7 +6,8 @@ const MOST_DOTS = 1500;
 // Each further panel takes this share of the height, and so much lies between two.
 const STRIP = 0.17;
 const GAP = 0.045;
-const MOST_LABELS = 12;
+// A note's label takes this share of the width, and above the second share a view is mostly the part used.
+const LABEL_ROOM = 0.02;
 const MOSTLY = 0.9;
 
 // Plotly reads a few tags in its texts.
@@ -59,12 +60,17 @@ function marks(about, [first, last]) {
     const [x0, x1] = about.used.map(at);
     shapes.push({ ...tall, type: "rect", x0, x1, layer: "below", line: { width: 0 }, fillcolor: colour("wash") });
   }
-  for (const [number, event] of about.events.filter((event) => isInView(event.time)).entries()) {
+  let labelled = -Infinity;
+  for (const event of about.events.filter((event) => isInView(event.time))) {
     shapes.push(rule(event.time, { color: colour("note"), width: 1, dash: "dot" }));
+    if (event.time - labelled < LABEL_ROOM * (last - first)) continue;
     const upright = { textangle: -90, xanchor: "right", yanchor: "top" };
-    if (number < MOST_LABELS) annotations.push(label(event.time, plain(brief(event.text, 28)), "note", upright));
+    annotations.push(label(event.time, plain(brief(event.text, 28)), "note", upright));
+    labelled = event.time;
   }
-  for (const [place, { number, span: whole }] of (about.tests.length > 1 ? about.tests : []).entries()) {
+  // Where the time starts again, the tests lie on top of each other.
+  const follow = about.tests.every(({ span }, place) => !place || span[0] > about.tests[place - 1].span[0]);
+  for (const [place, { number, span: whole }] of (about.tests.length > 1 && follow ? about.tests : []).entries()) {
     // A test also takes the quiet readings before it, which its neighbour may share.
     const earlierEnd = about.tests[place - 1]?.span[1];
     const span = [earlierEnd < whole[1] ? Math.max(whole[0], earlierEnd) : whole[0], whole[1]];

@@ -14,8 +14,9 @@ const NARROWEST = 1e-7;
 const WIDEST = 5;
 const HINTS = {
   pick: "Click time zero, drag the part to use, scroll to zoom.",
+  part: "Drag the part to use, scroll to zoom.",
   pan: "Drag to pan, scroll to zoom.",
-  keys: "← → move, Enter sets time zero, [ and ] the part, + − zoom.",
+  keys: "← → move, Enter: time zero, [ ]: part, + −: zoom",
 };
 const LEGEND = { used: ["data", "used"], log: ["unused", "left out"], fit: ["fit", "fit"], other: ["other", "other model"] };
 
@@ -46,9 +47,11 @@ export class Plot {
       const kept = JSON.parse(sessionStorage.getItem("view"));
       this.key = key;
       this.lines = null;
+      this.showCursor(null);
       this.isMoved = kept?.key === key;
       this.view = this.isMoved ? kept.view : this.around(about.span);
     }
+    this.hint();
     await this.load();
   }
 
@@ -125,6 +128,7 @@ export class Plot {
   }
 
   pointAt(option, ...times) {
+    if (option === "start" && this.about.has_inlet) return;
     this.point(option, times, (REACH * this.width) / this.surface.clientWidth);
   }
 
@@ -141,7 +145,8 @@ export class Plot {
   }
 
   hint() {
-    byId("hint").textContent = HINTS[this.surface.matches(":focus-visible") ? "keys" : this.mode];
+    const withMouse = this.mode === "pick" && this.about?.has_inlet ? "part" : this.mode;
+    byId("hint").textContent = byId("hint").title = HINTS[this.surface.matches(":focus-visible") ? "keys" : withMouse];
   }
 
   listen() {

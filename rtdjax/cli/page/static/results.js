@@ -19,7 +19,7 @@ function tile(name, value, doubt) {
 function findingItem({ severity, message, remedies, fields }, apply) {
   return element("li", { className: severity },
     element("span", {}, message),
-    remedies.map(({ label, changes }) => button(`Apply ${label}`, () => apply(changes), { className: "remedy" })),
+    remedies.map(({ label, changes }) => button(label, () => apply(changes), { className: "remedy" })),
     fields.map(linkToField));
 }
 
