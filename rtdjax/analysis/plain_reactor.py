@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import make_interp_spline
 from scipy.optimize import root
 
-from rtdjax.analysis.reacting_flow import one_pass
+from rtdjax.analysis.reacting_flow import Chemistry, one_pass
 from rtdjax.errors import InputError, ModelWarning
 from rtdjax.models.base import Model
 from rtdjax.models.networks import Recycle
@@ -30,13 +30,12 @@ _BALANCED, _SAME = 1e-6, 1e-4
 
 @dataclasses.dataclass(frozen=True)
 class PlainReactor:
-    """`rate` takes a row for each species, `size` is the largest feed, and `time` has one entry if steady.
+    """Its streams are in the chemistry's scales, and `time` has one entry if they are steady.
 
     One that `looks_further` warns of several steady states, and of none.
     """
 
-    rate: Callable[[np.ndarray], Any]
-    size: float
+    rate: Chemistry
     time: np.ndarray
     looks_further: bool = True
 
@@ -63,11 +62,14 @@ class PlainReactor:
             survival = max(1 - float(np.interp(age, *table)), 1e-12)
             return -survival * self.rate(stream + amount / survival)
 
+        # A tighter tolerance would only follow the corners of the table.
         amount = np.zeros_like(stream)
         # In legs, so that the solver cannot stride from the empty tail over the whole curve.
         stops = np.unique([0, table.ages[-1], *map(table.quantile, 1 - np.geomspace(1e-8, 1, 9))])[::-1]
+        # At a jump of F(t), they lie closer than the solver can step.
+        stops = stops[np.append(-np.diff(stops) > 1e-9 * stops[:-1], True)]
         for older, younger in zip(stops[:-1], stops[1:], strict=True):
-            amount = self._integrate(change, amount, [older, younger], atol=1e-14 * self.size)[..., -1]
+            amount = self._integrate(change, amount, [older, younger], rtol=1e-7, atol=1e-14)[..., -1]
         return stream + amount
 
     def mixed(self, element: Model, stream: np.ndarray) -> np.ndarray:
@@ -95,7 +97,7 @@ class PlainReactor:
             )
         if len(time := self.time) > 1:
             feed = make_interp_spline(time, stream.T, k=1)
-            options = {"rtol": 1e-7, "atol": 1e-9 * self.size, "max_step": time[1] - time[0]}
+            options = {"rtol": 1e-7, "atol": 1e-9, "max_step": time[1] - time[0]}
             states = self._integrate(lambda t, x: change(x, feed(t)), states[..., 0], time, **options)
         return np.einsum("snt,n->st", states, c) + d * stream
 
@@ -110,7 +112,7 @@ class PlainReactor:
         quiet = dataclasses.replace(self, looks_further=False)
         for _ in range(_MOST_PASSES):
             outlet, previous = one_pass(model, outlet, stream, quiet), outlet
-            if np.abs(outlet - previous).max() < 1e-5 * (1 - float(model.fraction)) * self.size:
+            if _share(outlet - previous, outlet) < 1e-5 * (1 - float(model.fraction)):
                 break
         else:
             raise InputError(
@@ -130,7 +132,7 @@ class PlainReactor:
         outlet_of: Callable[[np.ndarray], np.ndarray],
     ) -> None:
         """Warn unless the state that was `reached` is steady, and the only one that can be found."""
-        if np.abs(imbalance(reached)).max() > _SAME * self.size:
+        if _share(imbalance(reached), reached) > _SAME:
             message = f"The reaction in {model} does not settle, so its outlet is that of one moment."
             warnings.warn(f"{message} Follow it in time with reacting_outlet.", ModelWarning, stacklevel=2)
             return
@@ -139,11 +141,12 @@ class PlainReactor:
             with contextlib.suppress(InputError), np.errstate(all="ignore"):
                 state = _root(imbalance, np.broadcast_to(start[:, None], reached.shape))
                 outlet = outlet_of(state)
-                is_steady = np.abs(imbalance(state)).max() < _BALANCED * self.size
-                if is_steady and np.abs(outlet - outlets).max(axis=1).min() > _SAME * self.size:
+                is_steady = _share(imbalance(state), state) < _BALANCED
+                if is_steady and all(_share(outlet - other, other) > _SAME for other in outlets):
                     outlets.append(outlet)
         if len(outlets) > 1:
-            texts = [_in_words(outlet) for outlet in (outlets[0], *sorted(outlets[1:], key=tuple))]
+            ordered = outlets[0], *sorted(outlets[1:], key=tuple)
+            texts = [_in_words(outlet * self.rate.scales) for outlet in ordered]
             warnings.warn(
                 f"There are several steady states in {model}: {len(outlets)} were found. The one shown has "
                 f"the outlet {texts[0]}; the others, stable or not, have {' and '.join(texts[1:])}. Which "
@@ -156,7 +159,7 @@ class PlainReactor:
         """Return compositions at even distances along the way of a batch, from the feed to its end."""
         ages = np.append(0, mean * np.geomspace(1e-6, 1e3, 400))
         try:
-            course = self._batch(feed[:, None] + _SEED * self.size, ages)[:, 0].T
+            course = self._batch(feed[:, None] + _SEED, ages)[:, 0].T
         except InputError:  # a batch may run away where a vessel does not
             return feed[None]
         way = np.cumsum(np.append(0, np.linalg.norm(np.diff(course, axis=0), axis=1)))
@@ -179,7 +182,7 @@ class PlainReactor:
         **options: Any,
     ) -> np.ndarray:
         """Solve d(state)/dt = change(t, state), and return the state at `times` along a new last axis."""
-        options = {"method": "LSODA", "rtol": 1e-9, "atol": 1e-12 * self.size} | options
+        options = {"method": "LSODA", "rtol": 1e-9, "atol": 1e-12} | options
         solved = solve_ivp(
             lambda t, flat: change(t, flat.reshape(start.shape)).ravel(),
             (times[0], times[-1]),
@@ -192,6 +195,11 @@ class PlainReactor:
                 "The reaction could not be integrated. Check that the rate stays finite, and its sign."
             )
         return solved.y.reshape(*start.shape, -1)
+
+
+def _share(difference: np.ndarray, concentrations: np.ndarray) -> float:
+    """Return the largest difference as a share of the feed, or of a concentration that has outgrown it."""
+    return float(np.max(np.abs(difference) / np.maximum(np.abs(concentrations), 1)))
 
 
 def _root(function: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:

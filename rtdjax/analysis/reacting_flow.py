@@ -4,7 +4,10 @@ A stream has a row for each species and a column for each time. A single column 
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax.lax import stop_gradient
 
 from rtdjax.errors import InputError
 from rtdjax.models.base import Model, has_mean
@@ -15,8 +18,8 @@ from rtdjax.models.networks import Assembly, Parallel, Recycle, Series
 from rtdjax.numerics.arrays import AnyArray, Scalar, array_module, is_traced
 
 _MOST_TANKS = 100
-# Below this share of the feed a species has run out, and its use fades.
-_RUN_OUT = 1e-9
+# Derivatives are taken at no less than this share of the feed.
+_TRACE = 1e-30
 
 # A rate law, from concentrations to their rates of change: an array, or a list with one for each species.
 Rate = Callable[[Any], Any]
@@ -81,13 +84,38 @@ def _plain(number: Any) -> Any:
     return number if is_traced(number) else float(number)
 
 
-def safe_rate(rate: Rate, is_single: bool, size: Scalar, c: AnyArray) -> AnyArray:
-    """Apply the user's rate law to a row for each species, so that it drives none below zero."""
-    xp = array_module(c, size)
-    present = xp.where(c >= 0, c, 0)
-    rates = [rate(present[0])] if is_single else rate(present)
-    if len(rates) != len(c):
-        raise InputError(f"The rate must give one value for each of the {len(c)} species.")
-    change = xp.array([xp.broadcast_to(species_rate, c.shape[1:]) for species_rate in rates], dtype=float)
-    # What has run out cannot be used up further, even by a law of order zero.
-    return xp.where(change < 0, change * xp.minimum(present / (_RUN_OUT * size), 1), change)
+class Chemistry(NamedTuple):
+    """A user's rate law for concentrations in units of their `scales`, so that each species counts alike.
+
+    Nothing is used up faster than at first order with `fastest`, so even a law of order zero ends at zero.
+    """
+
+    law: Rate
+    is_single: bool
+    scales: AnyArray
+    fastest: Scalar
+
+    def __call__(self, c: AnyArray) -> AnyArray:
+        """Take a row for each species."""
+        xp = array_module(c)
+        change = self._change(xp.where(c > 0, c, 0))
+        if xp is not np:  # a root has no derivative at zero
+            smooth = self._change(xp.where(c > _TRACE, c, _TRACE))
+            change = smooth + stop_gradient(change - smooth)
+        # The two limits act in series. A switch from one to the other would make the solvers chatter.
+        use, most = xp.where(change < 0, -change, 1), self.fastest * c
+        return xp.where(change < 0, -use * most / xp.hypot(use, most), change)
+
+    def _change(self, c: AnyArray) -> AnyArray:
+        xp, scales = array_module(c), self.scales.reshape(-1, *[1] * (c.ndim - 1))
+        rates = [self.law((scales * c)[0])] if self.is_single else self.law(scales * c)
+        if len(rates) != len(c):
+            raise InputError(f"The rate must give one value for each of the {len(c)} species.")
+        return xp.array([xp.broadcast_to(rate, c.shape[1:]) for rate in rates], dtype=float) / scales
+
+
+def scales_of(feeds: AnyArray) -> AnyArray:
+    """Return the largest feed of each species, or for one that is not fed the smallest of those."""
+    xp = array_module(feeds)
+    largest = xp.max(feeds, axis=1)
+    return xp.where(largest > 0, largest, xp.min(xp.where(largest > 0, largest, np.inf)))

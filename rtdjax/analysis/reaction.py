@@ -1,7 +1,6 @@
 """Conversion in a flow model, and the two extremes of mixing that share its E(t)."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,21 +13,25 @@ from jaxtyping import Array, ArrayLike
 
 from rtdjax.analysis.mixing import bands_of
 from rtdjax.analysis.plain_reactor import PlainReactor
-from rtdjax.analysis.reacting_flow import Rate, Reactor, safe_rate, through
+from rtdjax.analysis.reacting_flow import Chemistry, Rate, Reactor, scales_of, through
 from rtdjax.data.record import as_column, as_times
 from rtdjax.data.signals import HOLDS
-from rtdjax.errors import InputError, check_choice
+from rtdjax.errors import InputError, check_choice, shorten
 from rtdjax.fitting.result import Fit, with_alternatives
-from rtdjax.models.base import Model
+from rtdjax.models.base import Model, dead_time, has_mean
 from rtdjax.models.expression import known_model
 from rtdjax.models.parameters import scalar_slots, scalars_of
 from rtdjax.numerics.arrays import array_module, is_traced
 from rtdjax.numerics.forward_mode import through_forward_mode
+from rtdjax.simulation.stages import mean_of
 from rtdjax.simulation.state_space import sizes_within
+from rtdjax.simulation.tabulation import step_table
 from rtdjax.uncertainty.estimates import Band, Estimate
 from rtdjax.uncertainty.uncertain_numbers import uncertain_array, uncertain_number
 
 _FINE_GRID = 4000
+# No species is used up in less than the mean residence time over this number.
+_FASTEST = 1e6
 # A rate law need not be JAX, so a fit's errors come from central differences over this share of each value.
 _DIFFERENCE = 1e-3
 
@@ -62,20 +65,30 @@ def react(model: Model | str | Fit, rate: Rate, feed: ArrayLike) -> Reaction:
         feeds = as_column("feed", np.atleast_1d(np.asarray(feed)))[:, None]
         _check_feed(feeds)
     # Under jit even a sum of constants is traced, and the rate may hold a tracer of its own.
-    if is_traced(network, feeds, jnp.zeros(()) + 0) or is_traced(rate(feeds[0] if is_single else feeds)):
+    if is_traced(network, feeds, jnp.zeros(()) + 0) or is_traced(_first_rates(rate, feeds, is_single)):
         fields = _traced_fields(network, rate, feeds, is_single)
         return Reaction(*(fields[:, 0] if is_single else fields))
-    reactor = _plain_reactor(rate, feeds, is_single, np.zeros(1))
-    fields = _fields(network, feeds, reactor)
+    reactor = _plain_reactor(network, rate, feeds, is_single, np.zeros(1))
+    fields = _fields(network, feeds, reactor, scales := reactor.rate.scales)
     if not isinstance(model, Fit):
         return Reaction(*(fields[:, 0].tolist() if is_single else fields))
     quiet = dataclasses.replace(reactor, looks_further=False)
-    estimates = _estimates(model, fields, lambda network: _fields(network, feeds, quiet))
+    estimates = _estimates(model, fields, lambda network: _fields(network, feeds, quiet, scales))
     return Reaction(*(uncertain_number(row[0]) if is_single else uncertain_array(row) for row in estimates))
 
 
-def _fields(model: Model, feeds: Any, reactor: Reactor) -> Any:
+def _first_rates(rate: Rate, feeds: Any, is_single: bool) -> Any:
+    try:
+        return rate(np.repeat(feeds[0] if is_single else feeds, 2, axis=-1))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The rate must work on arrays, but failed: {shorten(error, 120)}. Use np.where, not if."
+        ) from error
+
+
+def _fields(model: Model, feeds: Any, reactor: Reactor, scales: Any) -> Any:
     """Return the fields of a `Reaction` as rows, with a column for each species."""
+    feeds = feeds / scales[:, None]
     outlets = (
         through(model, feeds, reactor),
         reactor.segregated(model, feeds),
@@ -85,18 +98,18 @@ def _fields(model: Model, feeds: Any, reactor: Reactor) -> Any:
     conversions = [
         xp.where(feeds != 0, 1 - outlet / xp.where(feeds != 0, feeds, 1), np.nan) for outlet in outlets
     ]
-    return xp.stack([outlets[0], *conversions])[:, :, 0]
+    return xp.stack([outlets[0] * scales[:, None], *conversions])[:, :, 0]
 
 
 def _traced_fields(model: Model, rate: Rate, feeds: Any, is_single: bool) -> Array:
-    from rtdjax.analysis.traced_reactor import TracedReactor
+    from rtdjax.analysis.traced_reactor import TracedReactor, typical_time
 
-    size = jax.lax.stop_gradient(jnp.max(feeds))
+    scales = jax.lax.stop_gradient(scales_of(jnp.asarray(feeds)))
+    time = typical_time(model) + jax.lax.stop_gradient(dead_time(model))
+    chemistry = Chemistry(rate, is_single, scales, _FASTEST / time)
     try:
         # This turns whatever the rate law closes over into arguments, which can be differentiated.
-        law = eqx.filter_closure_convert(
-            lambda c: safe_rate(rate, is_single, size, c[:, None])[:, 0], jnp.zeros(len(feeds))
-        )
+        law = eqx.filter_closure_convert(lambda c: chemistry(c[:, None])[:, 0], jnp.zeros(len(feeds)))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise InputError(
             "Under jit, grad or vmap the rate must be written with jax.numpy, and without Python's if."
@@ -104,10 +117,12 @@ def _traced_fields(model: Model, rate: Rate, feeds: Any, is_single: bool) -> Arr
     sizes = sizes_within(jax.lax.stop_gradient(model) if is_traced(model) else model)
 
     def fields(arguments: tuple[Model, Any, Array, Array], _: None) -> Array:
-        model, law, feeds, size = arguments
-        return _fields(model, feeds, TracedReactor(law, size, sizes))
+        model, law, feeds, scales = arguments
+        # With constants alone, XLA would run the solves in its interpreter while it compiles.
+        feeds = jax.lax.optimization_barrier(feeds)
+        return _fields(model, feeds, TracedReactor(law, sizes), scales)
 
-    return through_forward_mode(eqx.filter_jit(fields), (model, law, jnp.asarray(feeds), size))
+    return through_forward_mode(eqx.filter_jit(fields), (model, law, jnp.asarray(feeds), scales))
 
 
 def _estimates(
@@ -157,7 +172,9 @@ def reacting_outlet(
     else:
         stream = _cell_means(grid, times, feeds)
     is_single = np.ndim(feed) == 1
-    outlet = through(known_model(model), stream, _plain_reactor(rate, feeds, is_single, grid))
+    reactor = _plain_reactor(network := known_model(model), rate, feeds, is_single, grid)
+    scales = reactor.rate.scales[:, None]
+    outlet = scales * through(network, stream / scales, reactor)
     sampled = np.column_stack([np.interp(times, grid, row) for row in outlet])
     return sampled[:, 0] if is_single else sampled
 
@@ -176,7 +193,7 @@ def _check_feed(feeds: np.ndarray) -> None:
         raise InputError("The feed must be concentrations of zero or more, not all zero.")
 
 
-def _plain_reactor(rate: Rate, feeds: Any, is_single: bool, time: np.ndarray) -> PlainReactor:
+def _plain_reactor(model: Model, rate: Rate, feeds: Any, is_single: bool, time: np.ndarray) -> PlainReactor:
     _check_feed(feeds)
-    size = float(feeds.max())
-    return PlainReactor(functools.partial(safe_rate, rate, is_single, size), size, time)
+    mean = mean_of(model) if has_mean(model) else step_table(model, 1e-3, 0.6).quantile(0.5)
+    return PlainReactor(Chemistry(rate, is_single, scales_of(feeds), _FASTEST / (mean or 1.0)), time)

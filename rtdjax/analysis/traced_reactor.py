@@ -20,7 +20,11 @@ from rtdjax.simulation.ode.rosenbrock import Rodas
 from rtdjax.simulation.ode.steady_state import steady_state
 from rtdjax.simulation.state_space import Sizes, realise, sizes_needed
 
-_TOLERANCE, _MOST_STEPS = 1e-9, 10_000
+# Relative and absolute. Mixing cell by cell has a larger error of its own, and each may be a stiff solve.
+_TOLERANCES, _IN_MIXED_CELL = (1e-9, 1e-12), (1e-6, 1e-8)
+_MOST_STEPS = 10_000
+# A mixed element runs for so many mean times before its steady state is sought.
+_START_UP = 100
 # The edges of the cells of age after the dead time, in mean times. They are closest where most fluid leaves.
 _EDGES = np.concatenate(
     [[0], np.geomspace(1e-7, 0.02, 300)[:-1], np.geomspace(0.02, 10, 1600)[:-1], np.geomspace(10, 1e4, 300)]
@@ -31,26 +35,13 @@ _NONE_LEFT = 1e-9
 
 @dataclasses.dataclass(frozen=True)
 class TracedReactor:
-    """`rate` takes the species at one place, and `size` is the largest feed."""
+    """`rate` takes the species at one place. Streams are in the chemistry's scales."""
 
     rate: Callable[[Float[Array, " species"]], Float[Array, " species"]]
-    size: Array
     sizes: Sizes
 
     def plug_flow(self, stream: Array, delay: Scalar) -> Array:
-        solved = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, c, _: delay * self.rate(c)),  # type: ignore
-            Rodas(),
-            0.0,
-            1.0,
-            1.0,
-            stream[:, 0],
-            stepsize_controller=diffrax.PIDController(_TOLERANCE, _TOLERANCE * 1e-3 * self.size),
-            adjoint=diffrax.ForwardMode(),
-            max_steps=_MOST_STEPS,
-            throw=False,
-        )
-        return jnp.where(solved.result == diffrax.RESULTS.successful, solved.ys.T, jnp.nan)  # type: ignore
+        return _advanced(self.rate, stream[:, 0], delay)[:, None]
 
     def segregated(self, model: Model, stream: Array) -> Array:
         """What a batch gains in each cell of age counts for the fluid that is still there."""
@@ -68,7 +59,8 @@ class TracedReactor:
         def cell(older: tuple[Array, Array], width_and_share: tuple[Array, Array]) -> tuple[tuple, None]:
             (c, older_share), (width, share) = older, width_and_share
             mixture = stream + (c - stream) * older_share / jnp.where(share > 0, share, 1)
-            return (self.plug_flow(mixture, jnp.where(share > 0, width, 0)), share), None
+            reacted = _advanced(self.rate, mixture[:, 0], jnp.where(share > 0, width, 0), _IN_MIXED_CELL)
+            return (reacted[:, None], share), None
 
         (c, share), _ = jax.lax.scan(cell, (stream, jnp.zeros(())), _cells_of(model), reverse=True)
         return stream + (c - stream) * share
@@ -80,7 +72,10 @@ class TracedReactor:
             states = flat.reshape(len(stream), b.size)
             return (states @ a.T + stream * b[None] + jax.vmap(self.rate, 1, 1)(states)).ravel()
 
-        states = steady_state(change, jnp.repeat(stream[:, 0], b.size), _typical_time(element))
+        # As in a start-up, since the search alone may leap past an ignition.
+        mean = typical_time(element)
+        started = stop_gradient(_advanced(change, jnp.repeat(stream[:, 0], b.size), _START_UP * mean))
+        states = steady_state(change, started, mean)
         needed = sizes_needed(element, 0.0)
         is_enough = (needed["tanks"] <= self.sizes.tanks) & (needed["degree"] <= self.sizes.degree)
         outlet = states.reshape(len(stream), b.size) @ taps.c.T + taps.d[0] * stream
@@ -92,7 +87,30 @@ class TracedReactor:
         return steady_state(lambda c: passed(c[:, None])[:, 0] - c, stream[:, 0], jnp.ones(()))[:, None]
 
 
-def _typical_time(model: Model) -> Array:
+def _advanced(
+    change: Callable[[Array], Array],
+    state: Array,
+    length: Scalar,
+    tolerances: tuple[float, float] = _TOLERANCES,
+) -> Array:
+    is_finite = jnp.all(jnp.isfinite(state))  # a solve from NaN would take all its steps to fail
+    state, length = jnp.where(is_finite, state, 0), jnp.where(is_finite, length, 0)
+    solved = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, c, _: length * change(c)),  # type: ignore
+        Rodas(),
+        0.0,
+        1.0,
+        1.0,
+        state,
+        stepsize_controller=diffrax.PIDController(*tolerances),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_MOST_STEPS,
+        throw=False,
+    )
+    return jnp.where(is_finite & (solved.result == diffrax.RESULTS.successful), solved.ys[0], jnp.nan)  # type: ignore
+
+
+def typical_time(model: Model) -> Array:
     """Return the mean time after the dead time, or the like for a tail without a mean."""
     model = stop_gradient(model)
     if has_mean(model):
@@ -108,7 +126,7 @@ def _cells_of(model: Model) -> tuple[Array, Array]:
 
     Those means come from the integral of F(t), which has a derivative even where F(t) jumps.
     """
-    delay, later = dead_time(model), _typical_time(model) * _EDGES
+    delay, later = dead_time(model), typical_time(model) * _EDGES
     widths = jnp.diff(later)
     shares = 1 - jnp.diff(forward_kernel(model, delay + later, RAMP)) / widths
     is_left = jnp.cumprod(shares > _NONE_LEFT) > 0

@@ -108,3 +108,33 @@ def test_a_fit_gives_conversion_with_its_interval():
         )
     both = rtdjax.react(result, lambda c: [-0.2 * c[0], 0.2 * c[0]], [1.0, 0.0]).outlet
     assert both.stderr == pytest.approx([expected.stderr] * 2, rel=0.01) and both.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("model", "rate", "feed", "expected"),
+    [
+        ("tank(tau=2)", lambda c: [0 * c[0], -c[1]], [300, 1e-9], [2 / 3] * 3),
+        ("delay(delay=3)", lambda c: -0.1 * c, 1.0, [1 - np.exp(-0.3)] * 3),
+        ("tank(tau=1)", lambda c: -2 + 0 * c, 1.0, [1, 2 - 2 * np.exp(-0.5), 1]),
+        ("tank(tau=1)", lambda c: -(c**0.5), 1.0, [(5**0.5 - 1) / 2, (1 + np.exp(-2)) / 2, (5**0.5 - 1) / 2]),
+    ],
+    ids=["a trace beside a bulk", "plug flow", "order zero", "order one half"],
+)
+@pytest.mark.parametrize("is_traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_awkward_cases_against_closed_forms(model, rate, feed, expected, is_traced):
+    def conversions():
+        return rtdjax.react(model, rate, feed)[1:]
+
+    found = (jax.jit(conversions) if is_traced else conversions)()
+    assert [float(np.ravel(one)[-1]) for one in found] == pytest.approx(expected, abs=2e-5)
+
+
+@pytest.mark.slow
+def test_a_faint_seed_ignites_with_and_without_a_trace():
+    def outlet(k):
+        return rtdjax.react("tank(tau=1)", lambda c: [-k * c[0] * c[1], k * c[0] * c[1]], [1, 1e-6]).outlet
+
+    with warnings.catch_warnings(action="error"):
+        assert np.array([outlet(5.0), jax.jit(outlet)(5.0)]) == pytest.approx(
+            np.array([[0.2, 0.8]] * 2), abs=1e-5
+        )
