@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from rtdjax.errors import InputError, shorten
 from rtdjax.models.base import Model, cumulants, expression_of, has_mean
+from rtdjax.models.column import Column
 from rtdjax.models.elements import Delay, Tank, Tanks
 from rtdjax.models.equations import ODE, equations_in
 from rtdjax.models.expression import as_model
@@ -178,12 +179,15 @@ def _as_unit(name: object, given: Any) -> Model | ODE:
 
 def _derived_slot(unit: Model) -> Slot | None:
     """Return the parameter that follows from a unit's volume: its last time, or else its last dead time."""
+    if isinstance(unit, Column):
+        return slots(unit)[0]
     by_domain = {slot.declaration.domain: slot for slot in slots(unit)}
     return by_domain.get("time") or by_domain.get("delay")
 
 
 def _check_takes_volume(name: str, unit: Any) -> None:
-    if equations_in(unit) or not has_mean(unit) or (slot := _derived_slot(unit)) is None:
+    has_own_mean = isinstance(unit, Column) or (not equations_in(unit) and has_mean(unit))
+    if not has_own_mean or (slot := _derived_slot(unit)) is None:
         raise InputError(f"The unit '{name}' has no mean time that a volume could set. Leave its volume out.")
     if not is_traced(value := jax.tree.leaves(unit)[slot.leaf]) and not np.all(np.isnan(value)):
         raise InputError(
@@ -249,7 +253,7 @@ def _with_mean(unit: Model, mean: Array) -> Model:
     def at(value: Array) -> Model:
         return jax.tree.unflatten(structure, [*leaves[: slot.leaf], value, *leaves[slot.leaf + 1 :]])
 
-    if type(unit) in (Tank, Tanks, Delay):
+    if type(unit) in (Tank, Tanks, Delay) or isinstance(unit, Column):
         return at(mean)
     size = jax.lax.stop_gradient(mean)
     first, second = (cumulants(at(factor * size), 1)[0] for factor in (1, 2))

@@ -70,12 +70,12 @@ def test_several_species_and_a_column_in_a_network_and_in_a_plant():
     found = rtdjax.simulate(looped(rtdjax.Column(2.0, 10.0)), time, input="step")
     assert_allclose(found, looped(pipe).step_response(time), atol=1e-6, rtol=0)
 
-    def in_plant(unit):
+    def in_plant(unit, volumes=None):
         streams = {"feed -> bed": 2.0, "bed -> vat": None, "side -> vat": 1.0, "vat -> out": None}
-        plant = rtdjax.Plant({"bed": unit, "vat": rtdjax.Tank(1.0)}, streams)
+        plant = rtdjax.Plant({"bed": unit, "vat": rtdjax.Tank(1.0)}, streams, volumes)
         return rtdjax.simulate(plant, time, {"feed": 1.0 * (time >= 1), "side": 0.5}, hold="zero")["vat"]
 
-    assert in_plant(rtdjax.Column(2.0, 10.0)) == pytest.approx(in_plant(pipe), abs=1e-6)
+    assert in_plant(rtdjax.Column(peclet=10.0), {"bed": 4.0}) == pytest.approx(in_plant(pipe), abs=1e-6)
 
 
 def test_a_column_is_fitted_with_no_hint_and_saved(tmp_path):
@@ -91,7 +91,7 @@ def test_a_column_is_fitted_with_no_hint_and_saved(tmp_path):
     hurried = rtdjax.fit(columns.Langmuir(), record, fix={"tau": 2}, budget=1e-3)
     assert (
         hurried.findings[0].code == "out_of_time"
-        and hurried.verdict != "sound"
+        and hurried.verdict == "doubtful"
         and hurried.rmse > result.rmse
     )
 

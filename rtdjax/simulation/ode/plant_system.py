@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from rtdjax.errors import InputError
 from rtdjax.models.equations import Ports, equations_in
@@ -70,7 +70,7 @@ def plant_system(model: DrivenPlant, sizes: Sizes) -> System:
         first_state, first_pipe = wiring.states, len(wiring.pipes)
         parts.append(wiring.series(chain_of(unit)))
         if layout.volumes[number] is not None and _changes_pace(model, number):
-            _check_no_pipe(layout.units[number], len(wiring.pipes) > first_pipe)
+            _check_can_be_paced(layout.units[number], unit, len(wiring.pipes) > first_pipe)
             paced |= dict.fromkeys(range(first_state, wiring.states), number)
         if _is_in_loop(model.plant, layout.units[number]):
             wiring.mark_loop(
@@ -126,7 +126,12 @@ def _changes_pace(model: DrivenPlant, number: int) -> bool:
     )
 
 
-def _check_no_pipe(unit: str, has_pipe: bool) -> None:
+def _check_can_be_paced(unit: str, model: PyTree, has_pipe: bool) -> None:
+    if equations_in(model):
+        raise InputError(
+            f"The column '{unit}' has a volume and a varying flow, which would change the pace of its "
+            "reaction too. Keep its flow constant, or write it as an ODE with the flow as an input."
+        )
     if has_pipe:
         raise InputError(
             f"The unit '{unit}' has a volume and a dead time, which would change with its varying flow. Use "
