@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtdjax.data.findings import gravest_first
+from rtdjax.data.findings import gravest_first, has_code
 from rtdjax.fitting.driver import Options
 from rtdjax.fitting.plant_figures import with_flows_checked
 from rtdjax.fitting.result import Fit, Workings
@@ -56,6 +56,8 @@ def _result(solution: Solution, posterior: Posterior, options: Options, is_flexi
     for series, noise in zip(problem.series, errors.noise, strict=True):
         steps += noise_steps(series.name, noise)
     warnings = diagnose(solution, posterior)
+    if has_code(warnings, "out_of_time"):  # an unfinished search says nothing against the record
+        warnings = [text for text in warnings if not has_code([text], "no_response")]
     spare = (
         [text for text in parameter_warnings(problem, posterior) if text in warnings] if is_flexible else []
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rtdjax.data.experiment import Experiment
 from rtdjax.data.findings import Finding, finding_of, findings_in, gravest_first, judgement, verdict_of
 from rtdjax.data.record import Record
 from rtdjax.data.saved import strict
@@ -174,6 +175,8 @@ def compare(
     arguments = DEFAULTS | options
     if models is None and not isinstance(record, Record):
         raise InputError("The usual models are for one Record. For other data, give the models to compare.")
+    if isinstance(models, Record | Experiment):
+        raise InputError("compare takes the record first, and then the models.")
     if models is None:
         candidates = usual_models(record, options)
     else:

@@ -45,7 +45,12 @@ def as_model(model: Model | str) -> Model:
 
 def known_model(model: Any) -> Model:
     """Return a flow model that has all its values, given the model, its expression or its fit."""
-    network = as_model(model if isinstance(model, Model) else getattr(model, "model", model))
+    given = model if isinstance(model, Model) else getattr(model, "model", model)
+    if isinstance(given, tuple):
+        raise InputError("A joint fit has a model for each record. Take one of them with Fit.at(...).")
+    if hasattr(given, "candidates"):
+        raise InputError("This takes one fit, and not a ranking of several. Give it ranking.best.")
+    network = as_model(given)
     require_known(network)
     return network
 

@@ -81,7 +81,7 @@ def state_space(model: Any, inputs: Mapping[str, Any] | float | None = None, sta
         require_values(bare)
         matrices = _of_equations(bare, inputs, state)
     else:
-        matrices = _of_flow_model(known_model(bare))
+        matrices = _of_flow_model(known_model(model))
     if is_traced(matrices):
         return matrices
     if not all(np.all(np.isfinite(part)) for part in matrices):
