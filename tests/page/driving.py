@@ -16,6 +16,13 @@ _DROP = """async ([name, content]) => {
   document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true }));
 }"""
 
+# Playwright's own waiting looks only twice a second, which would blur the benchmark.
+_UNTIL = """(selector) => new Promise((resolve, reject) => {
+  const look = () => (document.querySelector(selector) ? resolve() : setTimeout(look, 10));
+  setTimeout(() => reject(new Error(`Waited too long for ${selector}`)), 180000);
+  look();
+})"""
+
 
 def chromium():
     names = ("chromium", "chromium-browser", "google-chrome", "microsoft-edge")
@@ -54,7 +61,7 @@ class User:
         self.settle()
 
     def settle(self):
-        self.tab.wait_for_selector("body[aria-busy=false]", state="attached")
+        self.tab.evaluate(_UNTIL, "body[aria-busy=false]")
 
     def drop(self, path):
         self.tab.evaluate(_DROP, [path.name, base64.b64encode(path.read_bytes()).decode()])
@@ -87,7 +94,7 @@ class User:
         self.wait_for_fit()
 
     def wait_for_fit(self):
-        self.tab.wait_for_selector(".verdict h2:text-matches('Verdict|refused')")
+        self.tab.evaluate(_UNTIL, "#progress[hidden]")
         self.settle()
 
     def text(self, selector):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import rtdjax
-from rtdjax.cli.page import server
+from rtdjax.cli.page import routes
 from rtdjax.cli.page.lines import line_of
 from rtdjax.cli.page.session import Session
 from rtdjax.numerics.stopping import Stopped, stopped_by
@@ -72,7 +72,7 @@ def test_no_other_file_is_read(ask, tmp_path):
 def test_the_readers_limits_hold_for_uploads_and_a_bad_request_changes_nothing(ask, monkeypatch):
     status, body = ask("api/upload?name=bomb.gz", gzip.compress(b"0" * 2**26))
     assert status == 400 and b"unpacks to more than the limit" in body
-    monkeypatch.setattr(server, "MOST_BYTES", 100)
+    monkeypatch.setattr(routes, "MOST_BYTES", 100)
     status, body = ask("api/upload?name=large.csv", b"1,2\n" * 100)
     assert status == 413 and b"larger than the limit" in body
     for body in ("[1]", "{", '{"start": 5}', '{"window": ["1"]}', '{"fix": [{}]}'):

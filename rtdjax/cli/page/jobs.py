@@ -35,12 +35,14 @@ class Job:
     view: dict | None = None
     began: float = dataclasses.field(default_factory=time.monotonic)
     stop: threading.Event = dataclasses.field(default_factory=threading.Event)
+    ended: threading.Event = dataclasses.field(default_factory=threading.Event)
     _lines: dict[int, dict[str, Line]] = dataclasses.field(default_factory=dict)
 
     def cancel(self) -> None:
         if self.status == "running":
             self.stop.set()
             self.status = "cancelled"
+            self.ended.set()
 
     def run(self) -> None:
         try:
@@ -72,6 +74,7 @@ class Job:
     def _end(self, status: str, error: str = "") -> None:
         if not self.stop.is_set():
             self.error, self.status = error, status
+            self.ended.set()
 
     def lines(self, place: int) -> dict[str, Line]:
         """Return the curve and the residuals of the model at this place in the ranking."""

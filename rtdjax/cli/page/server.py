@@ -1,185 +1,54 @@
-"""Serving the page on loopback, to whoever has the token in its address and to no other site."""
+"""Listening on loopback. The address is known before the slow imports, so the browser starts meanwhile."""
 
 import contextlib
-import importlib.util
 import logging
-import math
 import secrets
 import socket
 import threading
-from pathlib import Path
 from typing import Any
 
-import flask
-from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
-from werkzeug.serving import make_server
-
-from rtdjax.cli.page.session import Session
 from rtdjax.errors import InputError, check_whole
-from rtdjax.reading.source import MOST_BYTES, too_large
+from rtdjax.reading.source import open_source
 
 _HOST = "127.0.0.1"
-_MOST_JSON_BYTES = 2**20
-_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
-_HEADERS = {
-    # Plotly sets styles of its own.
-    "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self'; "
-        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
-    ),
-    "Cross-Origin-Resource-Policy": "same-origin",
-    "Referrer-Policy": "same-origin",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
 
 
 class Page:
-    """A server that is listening at its `address`."""
+    """Requests to its `address` wait until it serves."""
 
     def __init__(self, file: str | None = None, port: int = 0) -> None:
         check_whole("--port", port, 0, 65535)
-        self.session, token = Session(file), secrets.token_urlsafe(24)
+        self._file, self._source = file, None if file is None else open_source(file)
         try:
-            listener = socket.create_server((_HOST, port))
+            self._listener = socket.create_server((_HOST, port))
         except OSError as error:
             raise InputError(f"Cannot use port {port}: {error.strerror}. Leave --port out.") from None
-        # Its lines would hold the token.
-        logging.getLogger("werkzeug").setLevel(logging.ERROR)
-        with listener:
-            port = listener.getsockname()[1]
-            app = _application(self.session, token, port)
-            self._server = make_server(_HOST, port, app, threaded=True, fd=listener.fileno())
-        self.address = f"http://{_HOST}:{port}/{token}/"
+        self._port, self._token = self._listener.getsockname()[1], secrets.token_urlsafe(24)
+        self.address = f"http://{_HOST}:{self._port}/{self._token}/"
+        self._server: Any = None
+        self._is_serving = threading.Event()
 
     def serve(self) -> None:
-        """Answer until `close` or Ctrl+C. The file is read while the browser starts."""
-        threading.Thread(target=self.session.state, daemon=True).start()
+        """Answer until `close` or Ctrl+C."""
+        from werkzeug.serving import make_server
+
+        from rtdjax.cli.page.routes import application
+        from rtdjax.cli.page.session import Session
+
+        # Its lines would hold the token.
+        logging.getLogger("werkzeug").setLevel(logging.ERROR)
+        session, self._source = Session(self._file, self._source), None
+        with self._listener:
+            app = application(session, self._token, _HOST, self._port)
+            self._server = make_server(_HOST, self._port, app, threaded=True, fd=self._listener.fileno())
+        self._is_serving.set()
+        threading.Thread(target=session.state, daemon=True).start()
         try:
             with contextlib.suppress(KeyboardInterrupt):
                 self._server.serve_forever()
         finally:
-            self.session.worker.close()
+            session.worker.close()
 
     def close(self) -> None:
+        self._is_serving.wait()
         self._server.shutdown()
-
-
-def _assets() -> dict[str, Path]:
-    """List every file that can be asked for, by its name. A request never makes a path."""
-    assets = {
-        path.name: path for path in (Path(__file__).parent / "static").iterdir() if path.suffix in _TYPES
-    }
-    plotly = importlib.util.find_spec("plotly")
-    if plotly is None or plotly.origin is None:
-        raise InputError("The page draws with plotly, which is missing. Install rtdjax again.")
-    return assets | {"plotly.js": Path(plotly.origin).parent / "package_data" / "plotly.min.js"}
-
-
-def _application(session: Session, token: str, port: int) -> flask.Flask:
-    app = flask.Flask(__name__, static_folder=None)
-    app.json.sort_keys = False  # type: ignore
-    hosts = {f"{name}:{port}" for name in (_HOST, "localhost")}
-
-    @app.before_request
-    def admit() -> None:
-        request = flask.request
-        host, given = request.headers.get("Host"), request.path.lstrip("/").partition("/")[0]
-        is_own = host in hosts and request.headers.get("Origin") in (None, f"http://{host}")
-        if not (is_own and secrets.compare_digest(given.encode(errors="replace"), token.encode())):
-            flask.abort(403, "Use the address that rtdjax open printed.")
-        request.max_content_length = MOST_BYTES if request.endpoint == "page.upload" else _MOST_JSON_BYTES
-
-    @app.after_request
-    def protect(response: flask.Response) -> flask.Response:
-        response.headers.update(_HEADERS)
-        return response
-
-    @app.errorhandler(InputError)
-    def refuse(error: InputError) -> tuple[dict[str, str], int]:
-        return {"error": str(error)}, 400
-
-    @app.errorhandler(HTTPException)
-    def fail(error: HTTPException) -> tuple[dict[str, str], int]:
-        if isinstance(error, RequestEntityTooLarge) and flask.request.endpoint == "page.upload":
-            return {"error": str(too_large("The file"))}, 413
-        if error.code == 500:
-            return {"error": "rtdjax failed on this. The terminal has the details."}, 500
-        return {"error": error.description or error.name}, error.code or 400
-
-    app.register_blueprint(_routes(session), url_prefix=f"/{token}")
-    return app
-
-
-def _number(given: Any) -> float:
-    with contextlib.suppress(TypeError, ValueError):
-        if math.isfinite(number := float(given)):
-            return number
-    raise InputError("A place in the plot must be a number.")
-
-
-def _routes(session: Session) -> flask.Blueprint:
-    routes, request, assets = flask.Blueprint("page", __name__), flask.request, _assets()
-
-    @routes.before_request
-    def refuse_outdated() -> None:
-        if request.headers.get("X-File-Number", session.file_number, int) != session.file_number:
-            flask.abort(409, "Another tab has opened another file, which this one now shows too.")
-
-    @routes.get("/")
-    @routes.get("/<name>")
-    def asset(name: str = "index.html") -> flask.Response:
-        if name not in assets:
-            flask.abort(404)
-        return flask.Response(assets[name].read_bytes(), mimetype=_TYPES[assets[name].suffix])
-
-    @routes.get("/api/state")
-    def state() -> dict[str, Any]:
-        return session.state()
-
-    @routes.get("/api/progress")
-    def progress() -> dict[str, Any]:
-        return session.progress()
-
-    @routes.get("/api/lines")
-    def lines() -> dict[str, Any]:
-        first, last = (_number(request.args.get(name)) for name in ("first", "last"))
-        return session.lines(first, last, request.args.get("other", -1, int))
-
-    @routes.get("/api/download/<kind>")
-    def download(kind: str) -> flask.Response:
-        content, headers = (
-            session.download(kind).encode(errors="replace"),
-            {"Content-Disposition": "attachment"},
-        )
-        return flask.Response(content, mimetype="application/octet-stream", headers=headers)
-
-    @routes.post("/api/upload")
-    def upload() -> dict[str, Any]:
-        session.upload(request.args.get("name", ""), request.get_data())
-        return session.state()
-
-    @routes.post("/api/choose")
-    def choose() -> dict[str, Any]:
-        session.choose(request.get_json())
-        return session.state()
-
-    @routes.post("/api/point/<name>")
-    def point(name: str) -> dict[str, Any]:
-        times = [_number(time) for time in request.args.getlist("at")]
-        session.point(name, times, abs(_number(request.args.get("reach"))))
-        return session.state()
-
-    @routes.post("/api/<any(fit, cancel, undo, back, warm):action>")
-    def act(action: str) -> dict[str, Any]:
-        worker = session.worker
-        {
-            "fit": session.fit,
-            "cancel": worker.cancel,
-            "undo": session.undo,
-            "back": session.go_back,
-            "warm": worker.warm_up,
-        }[action]()
-        return session.state()
-
-    return routes

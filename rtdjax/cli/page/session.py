@@ -24,9 +24,9 @@ _MOST_JOBS = 8
 class Session:
     """Its methods are the page's requests. Only one at a time may use the file, and so they hold the lock."""
 
-    def __init__(self, file: str | None) -> None:
+    def __init__(self, file: str | None, source: Source | None = None) -> None:
         self.worker, self.lock = Worker(), threading.RLock()
-        self._given = None if file is None else (Opened(file), file)
+        self._given = None if file is None else (Opened(source or file), file)
         self._bench: Workbench | None = None
         # The last file that gave a record, in case the next one gives none.
         self._earlier: Workbench | None = None
@@ -120,9 +120,11 @@ class Session:
         job = self._jobs.get((bench, json.dumps(choices.changed(bench.choices, {"model": None}))))
         return job if job is not None and job.status == "done" else None
 
-    def progress(self) -> dict[str, Any]:
+    def progress(self, patience: float = 0.0) -> dict[str, Any]:
+        """Answer when the fit ends, or else after so many seconds."""
         if (job := self._job()) is None:
             return {"status": "none"}
+        job.ended.wait(patience)
         seconds = time.monotonic() - job.began
         return {
             "status": job.status,

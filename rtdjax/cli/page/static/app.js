@@ -6,8 +6,7 @@ import { buildFields, commitFields, showFields } from "./fields.js";
 import { Plot } from "./plot.js";
 import { showMoments, showProgress, showRefusal, showResults, showVerdict } from "./results.js";
 
-// In milliseconds: how often a fit is asked for its progress, and how long a button says "Copied".
-const POLL = 100;
+// In milliseconds: how long a button says "Copied".
 const FLASH = 1200;
 const ENDINGS = { report: "-report.html", json: "-fit.json", config: ".toml" };
 const GONE = "rtdjax no longer answers. Start it again with rtdjax open, and use its new address.";
@@ -18,7 +17,7 @@ let other = -1;
 let codeKind = "fit";
 let queue = Promise.resolve();
 let waiting = 0;
-let poller = null;
+let isPolling = false;
 let warming = null;
 
 function warn(message) {
@@ -83,6 +82,7 @@ async function apply(changes) {
 
 function compare(place) {
   other = place;
+  plot.shown = null;
   showResults(state, other, actions);
   plot.load();
   byId("chart").scrollIntoView({ block: "nearest", behavior: "smooth" });
@@ -133,15 +133,19 @@ async function showFile() {
   showVerdict(state, apply);
   showResults(state, other, actions);
   showCode();
-  if (state.fit.status === "running") poller ??= setTimeout(poll, POLL);
-  await plot.show(state.plot, `${location.pathname} ${state.file_number}`);
+  if (state.fit.status === "running" && !isPolling) poll();
+  const drawn = JSON.stringify([state.choices, state.fit.status === "done", other]);
+  await plot.show(state.plot, `${location.pathname} ${state.file_number}`, drawn);
 }
 
 async function poll() {
-  const progress = await get("progress");
-  poller = progress?.status === "running" ? setTimeout(poll, POLL) : null;
-  if (poller && state.fit.status === "running") showProgress(progress);
-  else if (progress && !poller) update("state");
+  isPolling = true;
+  let progress;
+  while ((progress = await get("progress"))?.status === "running") {
+    if (state.fit.status === "running") showProgress(progress);
+  }
+  isPolling = false;
+  if (progress) update("state");
 }
 
 function showCode() {

@@ -20,16 +20,26 @@ export function position(about, time) {
   return about.clock ? new Date(1000 * time).toISOString().slice(0, -1) : time;
 }
 
-/** The range that shows all of these lines within the view. */
-function rangeOf(lines, [first, last]) {
+/** The points in the view, and one beyond each end. */
+function within({ x, y, count }, [first, last]) {
+  const begin = Math.max(x.findLastIndex((time) => time < first), 0);
+  const end = x.findLastIndex((time) => time <= last) + 2;
+  return { x: x.slice(begin, end), y: y.slice(begin, end), isSparse: count <= MOST_DOTS, count };
+}
+
+/** A dense log without the part that is drawn over anyway. */
+function outside(line, [first, last]) {
+  if (line.isSparse) return line;
+  return { ...line, y: line.y.map((value, row) => (first < line.x[row] && line.x[row] < last ? null : value)) };
+}
+
+/** The range that shows all of these lines. */
+function rangeOf(lines) {
   let low = Infinity;
   let high = -Infinity;
-  for (const { x, y } of lines.filter(Boolean)) {
-    x.forEach((time, row) => {
-      if ((x[row + 1] ?? time) < first || (x[row - 1] ?? time) > last) return;
-      low = Math.min(low, y[row]);
-      high = Math.max(high, y[row]);
-    });
+  for (const { y } of lines.filter(Boolean)) {
+    low = Math.min(low, ...y);
+    high = Math.max(high, ...y);
   }
   if (low > high) return [0, 1];
   const room = 0.06 * (high - low || Math.abs(high) || 1);
@@ -38,11 +48,11 @@ function rangeOf(lines, [first, last]) {
 
 function trace(about, line, yaxis, name, style) {
   const x = line.x.map((time) => position(about, time));
-  const hasDots = !style && line.count <= MOST_DOTS;
+  const hasDots = !style && line.isSparse;
   return {
     x, y: line.y, yaxis, mode: hasDots ? "markers" : "lines",
     marker: { color: colour(name), size: line.count > 300 ? 3.5 : 5.5 },
-    line: { color: colour(name), width: 1.1, ...style },
+    line: { color: colour(name), width: 1, simplify: false, ...style },
   };
 }
 
@@ -88,10 +98,11 @@ function marks(about, [first, last]) {
 }
 
 /** Return Plotly's data and layout for these lines, in the view from one time to another. */
-export function figure(about, lines, view) {
+export function figure(about, allLines, view) {
+  const lines = Object.fromEntries(Object.entries(allLines).map(([name, line]) => [name, within(line, view)]));
   const grid = { gridcolor: colour("grid"), linecolor: colour("line"), zeroline: false, showline: true };
   const axis = (title, domain, shown, more) => ({
-    ...grid, domain, range: rangeOf(shown, view), anchor: "free", position: 0, exponentformat: "e",
+    ...grid, domain, range: rangeOf(shown), anchor: "free", position: 0, exponentformat: "e",
     title: { text: plain(title), font: { size: 11.5 } }, ...more,
   });
   const hasUnit = !about.titles.unit || about.titles.time.includes(about.titles.unit) || about.clock;
@@ -124,7 +135,8 @@ export function figure(about, lines, view) {
   const usedInView = about.used ? Math.min(about.used[1], view[1]) - Math.max(about.used[0], view[0]) : 0;
   const scaledTo = usedInView > MOSTLY * (view[1] - view[0]) ? [lines.used] : [lines.log, lines.used];
   layout.yaxis = axis(brief(about.titles.log, 36), domain, scaledTo);
-  data.push(trace(about, lines.log, "y", lines.used ? "unused" : "data"));
+  if (!lines.used) data.push(trace(about, lines.log, "y", "data"));
+  else if (lines.log.count > lines.used.count) data.push(trace(about, outside(lines.log, about.used), "y", "unused"));
   if (lines.used) data.push(trace(about, lines.used, "y", "data"));
   if (lines.other) data.push(trace(about, lines.other, "y", "other", { width: 2, dash: "dash" }));
   if (lines.fit) data.push(trace(about, lines.fit, "y", "fit", { width: 2 }));

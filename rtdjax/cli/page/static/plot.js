@@ -38,8 +38,10 @@ export class Plot {
     new ResizeObserver(() => this.redraw()).observe(byId("frame"));
   }
 
-  /** Show a new state. The view stays, unless the log has other times. */
-  async show(about, fileNumber) {
+  /** The view stays unless the log has other times, and the points unless `contents` differs. */
+  async show(about, fileNumber, contents) {
+    if (this.shown === fileNumber + contents) return;
+    this.shown = fileNumber + contents;
     this.about = about;
     if (!about) return;
     const key = JSON.stringify([fileNumber, about.span]);
