@@ -95,7 +95,7 @@ class Chemistry(NamedTuple):
     scales: AnyArray
     fastest: Scalar
 
-    def __call__(self, c: AnyArray) -> AnyArray:
+    def __call__(self, c: AnyArray) -> Any:
         """Take a row for each species."""
         xp = array_module(c)
         change = self._change(xp.where(c > 0, c, 0))

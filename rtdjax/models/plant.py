@@ -177,7 +177,7 @@ def _as_unit(name: object, given: Any) -> Model | ODE:
         raise InputError(f"In the unit '{name}': {error}") from None
 
 
-def _derived_slot(unit: Model) -> Slot | None:
+def _derived_slot(unit: Model | Column) -> Slot | None:
     """Return the parameter that follows from a unit's volume: its last time, or else its last dead time."""
     if isinstance(unit, Column):
         return slots(unit)[0]
