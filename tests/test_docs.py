@@ -47,7 +47,7 @@ def test_the_page_on_equations(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_pages_on_reactions(command, tmp_path, monkeypatch):
+def test_the_pages_on_reactions(command, capsys, tmp_path, monkeypatch):
     names = run("docs/reactions.md", tmp_path, monkeypatch)
     reaction = names["reaction"]
     assert reaction.maximum_mixedness < reaction.conversion < reaction.segregated
@@ -57,6 +57,7 @@ def test_the_pages_on_reactions(command, tmp_path, monkeypatch):
     for name, found in names["bed"].parameters.items():
         assert abs(found.value - true[name]) <= 3 * found.stderr < 0.3 * true[name]
     assert not names["bed"].warnings
+    capsys.readouterr()
     stream = json.loads(command(*commands_in(ROOT / "docs/gallery-reactions.md")[0], "--json")[1])
     assert stream["transport"]["uptake_length"]["value"] == pytest.approx(300, rel=0.05)
     assert not stream["warnings"]
