@@ -17,7 +17,7 @@ from rtdjax.models.base import Model
 from rtdjax.models.networks import Recycle
 from rtdjax.numerics.arrays import Scalar
 from rtdjax.simulation.stages import mean_of
-from rtdjax.simulation.state_space import Sizes, realise, sizes_needed
+from rtdjax.simulation.state_space import realise, sizes_for
 from rtdjax.simulation.tabulation import step_table
 
 _MOST_PASSES = 500
@@ -73,8 +73,7 @@ class PlainReactor:
         return stream + amount
 
     def mixed(self, element: Model, stream: np.ndarray) -> np.ndarray:
-        sizes = {name: int(np.ceil(size)) for name, size in sizes_needed(element, 0.0).items()}
-        system = realise(element, Sizes(**sizes))
+        system = realise(element, sizes_for(element, 0.0))
         a, b, c, d = (np.asarray(part) for part in (system.a, system.b, system.taps.c[0], system.taps.d[0]))
         first = stream[:, 0]
 

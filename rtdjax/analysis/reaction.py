@@ -18,14 +18,13 @@ from rtdjax.data.record import as_column, as_times
 from rtdjax.data.signals import HOLDS
 from rtdjax.errors import InputError, check_choice, shorten
 from rtdjax.fitting.result import Fit, with_alternatives
-from rtdjax.models.base import Model, dead_time, has_mean
+from rtdjax.models.base import Model, dead_time
 from rtdjax.models.expression import known_model
 from rtdjax.models.parameters import scalar_slots, scalars_of
 from rtdjax.numerics.arrays import array_module, is_traced
 from rtdjax.numerics.forward_mode import through_forward_mode
 from rtdjax.simulation.stages import mean_of
 from rtdjax.simulation.state_space import sizes_within
-from rtdjax.simulation.tabulation import step_table
 from rtdjax.uncertainty.estimates import Band, Estimate
 from rtdjax.uncertainty.uncertain_numbers import uncertain_array, uncertain_number
 
@@ -172,7 +171,9 @@ def reacting_outlet(
     else:
         stream = _cell_means(grid, times, feeds)
     is_single = np.ndim(feed) == 1
-    reactor = _plain_reactor(network := known_model(model), rate, feeds, is_single, grid)
+    network = known_model(model)
+    _check_feed(feeds)
+    reactor = _plain_reactor(network, rate, feeds, is_single, grid)
     scales = reactor.rate.scales[:, None]
     outlet = scales * through(network, stream / scales, reactor)
     sampled = np.column_stack([np.interp(times, grid, row) for row in outlet])
@@ -194,6 +195,6 @@ def _check_feed(feeds: np.ndarray) -> None:
 
 
 def _plain_reactor(model: Model, rate: Rate, feeds: Any, is_single: bool, time: np.ndarray) -> PlainReactor:
-    _check_feed(feeds)
-    mean = mean_of(model) if has_mean(model) else step_table(model, 1e-3, 0.6).quantile(0.5)
-    return PlainReactor(Chemistry(rate, is_single, scales_of(feeds), _FASTEST / (mean or 1.0)), time)
+    return PlainReactor(
+        Chemistry(rate, is_single, scales_of(feeds), _FASTEST / (mean_of(model) or 1.0)), time
+    )

@@ -18,7 +18,7 @@ from rtdjax.numerics.arrays import Scalar
 from rtdjax.numerics.inlet import RAMP
 from rtdjax.simulation.ode.rosenbrock import Rodas
 from rtdjax.simulation.ode.steady_state import steady_state
-from rtdjax.simulation.state_space import Sizes, realise, sizes_needed
+from rtdjax.simulation.state_space import Sizes, has_enough_states, realise
 
 # Relative and absolute. Mixing cell by cell has a larger error of its own, and each may be a stiff solve.
 _TOLERANCES, _IN_MIXED_CELL = (1e-9, 1e-12), (1e-6, 1e-8)
@@ -76,10 +76,8 @@ class TracedReactor:
         mean = typical_time(element)
         started = stop_gradient(_advanced(change, jnp.repeat(stream[:, 0], b.size), _START_UP * mean))
         states = steady_state(change, started, mean)
-        needed = sizes_needed(element, 0.0)
-        is_enough = (needed["tanks"] <= self.sizes.tanks) & (needed["degree"] <= self.sizes.degree)
         outlet = states.reshape(len(stream), b.size) @ taps.c.T + taps.d[0] * stream
-        return outlet * jnp.where(is_enough, 1, jnp.nan)
+        return outlet * jnp.where(has_enough_states(element, 0.0, self.sizes), 1, jnp.nan)
 
     def loop(self, model: Recycle, stream: Array) -> Array:
         # Compiled as a call, a pass is traced once however often the solver asks for it.

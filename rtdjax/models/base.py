@@ -4,7 +4,6 @@ import abc
 import functools
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from rtdjax.models.paths import Mixer, Onward, Path, Visits, closed_form, path_r
 from rtdjax.models.user_models import notice_code, users_parts
 from rtdjax.numerics.arrays import Scalar, array_module, as_float, is_traced, safe_log
 from rtdjax.numerics.complex_math import complex_exp
-from rtdjax.numerics.forward_mode import through_forward_mode
+from rtdjax.numerics.forward_mode import through_forward_mode, without_gradient
 from rtdjax.numerics.inlet import SPIKE, STEP, measured_inlet
 from rtdjax.numerics.inversion import inversion_error
 from rtdjax.numerics.superposition import Superposition, superposition
@@ -334,8 +333,7 @@ def inverted_well(model: Model, response: Array, lags: ArrayLike) -> Array:
 
 @jitted
 def _inversion_error(model: Model, longest: Array) -> Array:
-    arrays, static = eqx.partition(model, eqx.is_array)
-    model = eqx.combine(jax.lax.stop_gradient(arrays), static)
+    model = without_gradient(model)
     if not has_few_paths(model):
         log_transfers = [part._log_mixing for part in users_parts(model)]
     else:

@@ -67,3 +67,9 @@ def _with_jacobian_rule(function: _FlatFunction) -> _FlatFunction:
 
     wrapped.defjvp(jvp, symbolic_zeros=True)
     return wrapped
+
+
+def without_gradient(tree: PyTree) -> PyTree:
+    """Stop the gradient at every array of a pytree that may have other leaves too."""
+    arrays, static = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), static)

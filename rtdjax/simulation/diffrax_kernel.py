@@ -19,7 +19,7 @@ from rtdjax.models.paths import lag_behind, unmixed_response
 from rtdjax.numerics.forward_mode import through_forward_mode
 from rtdjax.numerics.inlet import RAMP, SPIKE
 from rtdjax.simulation.linear_system import LinearSystem
-from rtdjax.simulation.state_space import Sizes, realise, sizes_needed
+from rtdjax.simulation.state_space import Sizes, has_enough_states, realise
 
 _MOST_STEPS = 4096
 _STENCIL = 8
@@ -48,8 +48,7 @@ def diffrax_kernel(model: Model, time: Array, order: int, sizes: Sizes, toleranc
         total, _ = jax.lax.scan(
             lambda total, row: (total + tap_response(*row), None), jnp.zeros_like(time), taps
         )
-        for name, needed in sizes_needed(model, horizon).items():
-            is_solved &= needed <= getattr(sizes, name)
+        is_solved &= has_enough_states(model, horizon, sizes)
         return jnp.where(is_solved, total, jnp.nan)
 
     return through_forward_mode(response, model, time)

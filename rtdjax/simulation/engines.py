@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,11 @@ from rtdjax.models.base import Model, kernel
 from rtdjax.models.column import columns_in
 from rtdjax.models.equations import ODE, equations_in
 from rtdjax.models.states import size_of
-from rtdjax.numerics.arrays import is_traced
 from rtdjax.numerics.banded import MOST_DENSE, band_of
 from rtdjax.numerics.superposition import Superposition
 from rtdjax.numerics.user_code import jitted
 from rtdjax.simulation.ode.system import plain_system
-from rtdjax.simulation.state_space import Sizes, has_stiff_elements, sizes_needed, sizes_within
+from rtdjax.simulation.state_space import Sizes, has_stiff_elements, sizes_for, sizes_within
 
 ENGINES = ("auto", "diffrax")
 
@@ -57,11 +55,7 @@ class Diffrax:
         Under jit the parameters are unknown, and the default sizes cover 12 tanks, a Péclet number of 100 and
         12 passes of a recycle. Beyond its sizes the engine returns NaN.
         """
-        needed = sizes_needed(model, horizon)
-        if is_traced(needed):
-            return dataclasses.replace(self, sizes=Sizes())
-        sizes = Sizes(**{name: math.ceil(size * margin) for name, size in needed.items()})
-        return dataclasses.replace(self, sizes=sizes)
+        return dataclasses.replace(self, sizes=sizes_for(model, horizon, margin))
 
 
 def has_grid(model: PyTree) -> bool:

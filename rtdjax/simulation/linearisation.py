@@ -1,6 +1,6 @@
 """`state_space`: any model as the matrices that control design takes."""
 
-import math
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -22,7 +22,7 @@ from rtdjax.simulation.engines import Diffrax, suited
 from rtdjax.simulation.ode.assembly import Opened, system_of
 from rtdjax.simulation.ode.method import Method, method_of
 from rtdjax.simulation.ode.plant_system import DrivenPlant
-from rtdjax.simulation.state_space import Sizes, realise, sizes_needed
+from rtdjax.simulation.state_space import has_enough_states, realise, sizes_for
 
 # In place of a record's length. The search for a steady state spans 16 powers of ten around it.
 _LONGEST_TIME = 100.0
@@ -93,16 +93,12 @@ def state_space(model: Any, inputs: Mapping[str, Any] | float | None = None, sta
 
 
 def _of_flow_model(model: Model) -> StateSpace:
-    needed = sizes_needed(model, 0.0)
-    sizes = (
-        Sizes(passes=0)
-        if is_traced(needed)
-        else Sizes(**{name: math.ceil(size) for name, size in needed.items()})
-    )
+    # A loop with a dead time is refused, so none needs copies.
+    sizes = dataclasses.replace(sizes_for(model, 0.0), passes=0)
     a, b, taps = realise(model, sizes, has_fewest_states=True)
     if len(taps.keys) > 1:
         raise InputError(_SEVERAL_DEAD_TIMES)
-    is_enough = (needed["tanks"] <= sizes.tanks) & (needed["degree"] <= sizes.degree)
+    is_enough = has_enough_states(model, 0.0, sizes)
     return StateSpace(a, jnp.where(is_enough, b, jnp.nan)[:, None], taps.c, taps.d[:, None], taps.delays[0])
 
 

@@ -57,6 +57,20 @@ def sizes_needed(model: Model, horizon: Scalar) -> dict[str, Array]:
     return needed
 
 
+def sizes_for(model: Model, horizon: Scalar, margin: float = 1.0) -> Sizes:
+    """Return whole sizes that are enough, or the default ones if the parameters are traced."""
+    needed = sizes_needed(model, horizon)
+    if is_traced(needed):
+        return Sizes()
+    return Sizes(**{name: math.ceil(size * margin) for name, size in needed.items()})
+
+
+def has_enough_states(model: Model, horizon: Scalar, sizes: Sizes) -> Array:
+    """Return whether these sizes are exact for the model up to the time `horizon`."""
+    needed = sizes_needed(model, horizon)
+    return jnp.all(jnp.array([size <= getattr(sizes, name) for name, size in needed.items()]))
+
+
 def sizes_within(model: PyTree) -> Sizes:
     """Return the sizes for the flow elements in a network with an ODE. Unknown values get the default.
 

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from rtdjax.models.column import MOST_CELLS, USUAL_CELLS, Column, cells_of, colu
 from rtdjax.models.equations import ODE, equations_in, ports_of
 from rtdjax.models.states import as_arrays, as_state
 from rtdjax.numerics.arrays import array_module, is_traced
+from rtdjax.numerics.forward_mode import without_gradient
 from rtdjax.numerics.program import program
 from rtdjax.simulation.engines import Diffrax, suited
 from rtdjax.simulation.ode.assembly import Opened
@@ -196,8 +196,7 @@ def resolved_solve(model: PyTree, schedule: Schedule, engine: Diffrax, count: in
     while True:
         finer = suited(dataclasses.replace(engine, cells=cells), model)
         outputs = checked_solve(model, schedule, finer)
-        arrays, static = eqx.partition((model, schedule, outputs), eqx.is_array)
-        *held, even = eqx.combine(jax.lax.stop_gradient(arrays), static)
+        *held, even = without_gradient((model, schedule, outputs))
         error = _mesh_error(even[:, :count], _solved(*held, skewed(method_of(finer))).outputs[:, :count])
         if is_traced(error):
             return outputs * jnp.where(error <= _POOR_MESH, 1, jnp.nan)

@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from rtdjax.numerics.banded import band_of, implicit_solver
+from rtdjax.numerics.forward_mode import without_gradient
 
 # The implicit steps grow by this factor, from a tiny share of the record to far beyond its length.
 _FIRST_STEP = 1e-7
@@ -32,8 +33,7 @@ def steady_state(field: Callable[[Array], Array], guess: Array, span: Array) -> 
     band = band_of(field, guess) if guess.size > _MOST_DENSE else None
     uneven = np.cos(1.0 + np.arange(guess.size) ** 2)
     # The search has no derivatives. With its parameters held, JAX does not even trace them.
-    arrays, static = eqx.partition(eqx.filter_closure_convert(field, guess), eqx.is_array)
-    held = eqx.combine(stop_gradient(arrays), static)
+    held = without_gradient(eqx.filter_closure_convert(field, guess))
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, x, _ = carry
