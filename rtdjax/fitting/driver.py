@@ -118,8 +118,8 @@ def solved(
         solution, options = _solved(contender, data, arguments, common_rows, adds_terms)
     if not clock.has_stopped:
         return solution, options
-    stopped = solution.problem.warning(warning("out_of_time", budget=arguments["budget"]))
-    return solution._replace(polisher=solution.polisher.on(stopped), converged=False), options
+    stopped = solution.warning(warning("out_of_time", budget=arguments["budget"]))
+    return stopped._replace(converged=False), options
 
 
 def _solved(

@@ -33,8 +33,7 @@ def on_sufficient_mesh(solution: Solution) -> Solution:
                 f"Took {cells} cells for the column, whose error does not show in the readings."
             )
         if cells >= MOST_CELLS or is_out_of_time():
-            doubted = problem.warning(warning("coarse_mesh", cells=cells, error=error))
-            return solution._replace(polisher=solution.polisher.on(doubted))
+            return solution.warning(warning("coarse_mesh", cells=cells, error=error))
         finer = min(cells * (4 if error > _GAIN_BY_HALVING * allowed else 2), MOST_CELLS)
         solution = resumed(solution, problem.adjusted(lambda part, cells=finer: part.on_mesh(cells)))
     return solution

@@ -71,9 +71,7 @@ def _with_more_steps(
         if solution is None or (again is not None and polisher.improves(again.best, solution.best)):
             solution = again
     if solution is not None and leaves_pattern(solution) and (limit := limit_that_binds(solution.problem)):
-        return solution._replace(
-            polisher=polisher.on(solution.problem.warning(warning("step_limit", steps=limit)))
-        )
+        return solution.warning(warning("step_limit", steps=limit))
     return solution
 
 

@@ -59,6 +59,9 @@ class Solution(NamedTuple):
     def noting(self, *steps: str) -> "Solution":
         return self._replace(polisher=self.polisher.on(self.problem.noting(*steps))) if steps else self
 
+    def warning(self, *warnings: str) -> "Solution":
+        return self._replace(polisher=self.polisher.on(self.problem.warning(*warnings)))
+
 
 def lower(*candidates: Candidate) -> Candidate:
     return min(candidates, key=lambda candidate: candidate.cost)
