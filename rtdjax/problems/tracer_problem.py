@@ -11,18 +11,15 @@ import numpy as np
 
 from rtdjax.data.conversion import in_units
 from rtdjax.data.record import Record, inlet_segments, limits_of, outlet_segments
-from rtdjax.data.signals import usual_spacing
 from rtdjax.errors import InputError
 from rtdjax.models.base import Element, Model, inverted_well
-from rtdjax.models.elements import Laminar
-from rtdjax.models.parameters import Declaration, scalar_slots, scalars_of, taking, time_parameters
-from rtdjax.models.tracer_effects import Lossy
+from rtdjax.models.parameters import Declaration, scalar_slots, taking, time_parameters
 from rtdjax.models.user_models import users_parts
 from rtdjax.numerics.arrays import pad, padded_size
 from rtdjax.numerics.inlet import SPIKE, Inlet
 from rtdjax.numerics.superposition import Superposition
 from rtdjax.problems.background import Background
-from rtdjax.problems.constraints import default_unknown, model_constraints
+from rtdjax.problems.constraints import model_constraints
 from rtdjax.problems.curvature import Curvature
 from rtdjax.problems.first_guesses import Outline, first_guesses, outline_of
 from rtdjax.problems.injection import TracerTest, settle_effects, settle_test, settle_with_decay
@@ -39,6 +36,7 @@ from rtdjax.problems.tracer_misfit import (
     plan_of,
     screen_size,
 )
+from rtdjax.problems.tracer_ranges import tracer_unknowns
 from rtdjax.simulation.engines import Diffrax
 from rtdjax.simulation.level import Balance, pipe_and_tank
 from rtdjax.simulation.network import Network, network_of
@@ -53,8 +51,6 @@ _STEADY_VOLUME = 0.05
 _FEWEST_ON_SCREEN = 10
 # A level that the pulse leaves behind follows its running area, given at so many points.
 _TAIL_POINTS = 21
-# A loss rate, times the typical time, is sought up to the second of these, by its logarithm above the first.
-_SLIGHT_LOSS, _MOST_LOSS = 0.05, 30.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -450,24 +446,6 @@ def _level_steps(model: Model, record: Record, level: str) -> list[str]:
             "--level balance."
         ]
     return []
-
-
-def tracer_unknowns(model: Model, inlet: Inlet, time: np.ndarray, typical: float) -> list[Unknown]:
-    """The model's parameters, with the ranges that readings at these times could show."""
-    gaps, gap, span = np.diff(time), usual_spacing(time), float(time[-1] - inlet.times[0])
-    unknowns, hints = [], scalars_of(model)
-    for slot in scalar_slots(model):
-        u = default_unknown(slot.name, slot.declaration, float(hints[slot.name]), gap, span)
-        if slot.declaration.domain == "time":
-            low = min(u.low, float(gaps[gaps > 0].min()) / 10, typical / 100)
-            u = dataclasses.replace(u, low=low, knee=low)
-        elif slot.declaration.domain == "delay":
-            u = dataclasses.replace(u, knee=max(gap, min(typical, span / 10)))
-        elif isinstance(slot.owner, Lossy):
-            u = dataclasses.replace(u, high=_MOST_LOSS / typical, knee=_SLIGHT_LOSS / typical)
-        # Laminar flow has its front at half its mean.
-        unknowns.append(dataclasses.replace(u, front_scale=2.0) if isinstance(slot.owner, Laminar) else u)
-    return unknowns
 
 
 def check_informative(record: Record, test: TracerTest, time: Any, values: Any, inlet: Inlet) -> None:

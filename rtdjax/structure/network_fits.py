@@ -17,7 +17,8 @@ from rtdjax.problems.first_guesses import plausible_values
 from rtdjax.problems.problem import FLAT_COST, Look
 from rtdjax.problems.space import Unknown
 from rtdjax.problems.tracer_misfit import TracerOutlet, as_tested
-from rtdjax.problems.tracer_problem import TracerProblem, tracer_unknowns
+from rtdjax.problems.tracer_problem import TracerProblem
+from rtdjax.problems.tracer_ranges import tracer_unknowns
 from rtdjax.search.descent import descend
 from rtdjax.search.evolution import MEMBERS, draws_for, search_islands
 from rtdjax.search.loop import widened
