@@ -4,6 +4,7 @@ from typing import Any
 
 from rtdjax.data.findings import Finding
 
+# More buttons would bury the message. Any later test can still be chosen by its number.
 _MOST_TESTS = 8
 # As on the command line, by the finding's code. None leaves an option out.
 _REMEDIES: dict[str, dict[str, Any]] = {

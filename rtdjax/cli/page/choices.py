@@ -25,6 +25,8 @@ Choices = dict[str, Any]
 READING = tuple(field.name for field in dataclasses.fields(Reading) if field.name != "inlet_file")
 FITTING = tuple(field.name for field in dataclasses.fields(Fitting))
 NAMES = (*READING, "model", *FITTING)
+# The moments take these too.
+DOSE = ("mass", "calibration")
 _LONGEST_TEXT = 2000
 
 
@@ -115,9 +117,7 @@ def options_named_in(message: str) -> list[str]:
 
 def command(verb: str, file: str, choices: Choices) -> str:
     if verb == "moments":
-        choices = {
-            name: value for name, value in choices.items() if name in (*READING, "mass", "calibration")
-        }
+        choices = {name: value for name, value in choices.items() if name in (*READING, *DOSE)}
     return pasteable(
         [verb, f"./{file}" if file.startswith("-") and file != "-" else file, *arguments(choices)]
     )
@@ -128,7 +128,7 @@ def python(file: str, options: Parsed) -> str:
         written = [*first, *(f"{name}={value!r}" for name, value in keywords.items())]
         return f"rtdjax.{function}({', '.join(written)})"
 
-    dose = {name: value for name, value in options.fitting.items() if name in ("mass", "calibration")}
+    dose = {name: value for name, value in options.fitting.items() if name in DOSE}
     function, first = (
         ("compare", ["record"]) if options.model is None else ("fit", [repr(options.model), "record"])
     )

@@ -24,6 +24,7 @@ from rtdjax.report.text import (
     transport_rows,
 )
 
+# Each note is a button and a line in the plot, and more than these would only hide the curve.
 _MOST_EVENTS = 200
 
 
@@ -86,12 +87,12 @@ def bench_view(bench: Workbench) -> dict[str, Any]:
 
 def _plot_view(bench: Workbench) -> dict[str, Any] | None:
     """Times are the page's. Those in `typed` are what an empty field stands for."""
-    if (outlet := bench.outlet) is None or bench.inspection is None or not len(bench.lines["log"].time):
+    if (outlet := bench.outlet) is None or not len(bench.lines["log"].time):
         return None
     seen, axis, offset, record = outlet.seen, outlet.axis, outlet.offset, bench.record
     used = bench.lines["used"].time[[0, -1]].tolist() if "used" in bench.lines else None
     zero = bench.zero if record is not None and record.inlet is None else None
-    events = [event for event in bench.inspection.events if event.sheet == seen.sheet][:_MOST_EVENTS]
+    events = bench.events_beside(outlet)[:_MOST_EVENTS]
     tests = [
         {"number": test.number, "kind": test.kind, "span": (test.time[[0, -1]] + bench.offset).tolist()}
         for test in bench.tests

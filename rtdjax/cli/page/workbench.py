@@ -7,13 +7,22 @@ from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import rtdjax
-from rtdjax.cli.page.choices import READING, Choices, Parsed, as_choices, changed, options_named_in, parsed
+from rtdjax.cli.page.choices import (
+    DOSE,
+    READING,
+    Choices,
+    Parsed,
+    as_choices,
+    changed,
+    options_named_in,
+    parsed,
+)
 from rtdjax.cli.page.imports import import_fitting
 from rtdjax.cli.page.lines import Line, Shown, line_of, offset_of
 from rtdjax.data.quantities import check_field_options
 from rtdjax.data.record import Record
 from rtdjax.errors import InputError, OpenChoice
-from rtdjax.reading.inspection import Inspection, SeenTest, axes_of, seen_tests
+from rtdjax.reading.inspection import Inspection, SeenEvent, SeenTest, axes_of, seen_tests
 from rtdjax.reading.opening import Opened
 from rtdjax.reading.read import axis_in
 
@@ -32,8 +41,12 @@ _OUTDATES = {
     "inlet": ("input", "duration"),
     "input": ("inlet",),
 }
-_DOSE = ("mass", "calibration")
+_SIZE = ("length", "area")
 _MOST_UNDONE = 30
+
+
+# A refusal, and the options that may have caused it.
+_Fault = tuple[InputError, Collection[str]]
 
 
 class _Step(NamedTuple):
@@ -98,10 +111,9 @@ class Workbench:
 
     def point(self, name: str, times: list[float], reach: float) -> None:
         """Set time zero or the window from places in the plot, each of which may be off by `reach`."""
-        if (outlet := self.outlet) is None or self.inspection is None or not times:
+        if (outlet := self.outlet) is None or not times:
             raise InputError("There is no curve to point at.")
-        events = (event for event in self.inspection.events if event.sheet == outlet.seen.sheet)
-        marks = [event.time + outlet.offset for event in events]
+        marks = [event.time + outlet.offset for event in self.events_beside(outlet)]
         texts = [outlet.as_typed(place, reach, marks) for place in sorted(times)]
         if name == "start":
             self.choose({"start": texts[0], "test": self._test_at(times[0])})
@@ -112,6 +124,10 @@ class Workbench:
         if test and self.record is None:
             self.undo()
             self.choose({"window": texts})
+
+    def events_beside(self, curve: Shown) -> list[SeenEvent]:
+        events = self.inspection.events if self.inspection else ()
+        return [event for event in events if event.sheet == curve.seen.sheet]
 
     def _test_at(self, time: float) -> str | None:
         """With a test chosen, return that one or else another, whichever has this time in it."""
@@ -178,54 +194,57 @@ class Workbench:
         self.typed = changed(next(iter(self.proposals), {}), self.typed)
 
     def _follow(self, moved: Collection[str]) -> None:
-        """Work out all that the choices give. The moments do without a dose that is at fault."""
-        earlier, self.errors, self.offers = self.errors, {}, []
-        self.choices = self.typed
-        if (window := self.typed.get("window")) and not all(window):
-            ends = self.outlet.seen.span if self.outlet else ()
-            closed = [typed or end for typed, end in zip(window, ends, strict=False)]
-            self.choices = changed(self.typed, {"window": closed})
+        """Work out all that the choices give, and whose fault each refusal is."""
+        self.choices, self.options = self._with_closed_window(), None
+        with contextlib.suppress(InputError):
+            self.options = parsed(self.choices)
+        earlier, self.errors = self.errors, {}
+        for error, among in self._reading_faults() + self._option_faults():
+            self.errors[_at_fault(str(error), among, self.choices, moved, earlier)] = str(error)
+        if (error := self._update_moments()) is not None:
+            self.errors[_at_fault(str(error), DOSE, self.choices, moved, earlier)] = str(error)
+        self.lines = self._lines()
 
-        def blame(error: InputError, among: Collection[str]) -> None:
-            message = str(error)
-            suspects = [
-                *(name for name, text in earlier.items() if text == message),
-                *(name for name in options_named_in(message) if name in moved),
-                *(name for name in self.choices if f"unit of {name}" in message),
-                *(name for name in options_named_in(message)[:1] if name in self.choices),
-                *(name for name in moved if name in self.choices),
-                *(name for name in options_named_in(message) if name in self.choices),
-            ]
-            self.errors[next((name for name in suspects if name in among), "")] = message
+    def _with_closed_window(self) -> Choices:
+        if not (window := self.typed.get("window")) or all(window):
+            return self.typed
+        ends = self.outlet.seen.span if self.outlet else ()
+        return changed(
+            self.typed, {"window": [typed or end for typed, end in zip(window, ends, strict=False)]}
+        )
 
-        reading = {name: value for name, value in self.choices.items() if name in READING}
+    def _reading_faults(self) -> list[_Fault]:
+        """Read the record. A choice that the file leaves open is no option's fault."""
+        self.offers = []
         try:
-            self._read(reading)
+            self._read({name: value for name, value in self.choices.items() if name in READING})
         except InputError as error:
             self.record, self._read_with = None, ""
             if isinstance(error, OpenChoice):
                 self.offers = list(map(as_choices, error.choices))
-            blame(error, () if self.offers else READING)
-        self.options = None
-        with contextlib.suppress(InputError):
-            self.options = parsed(self.choices)
-        for names in (
-            [*_DOSE],
-            ["length", "area"],
-            self.choices.keys() - {*READING, *_DOSE, "length", "area"},
-        ):
+            return [(error, () if self.offers else READING)]
+        return []
+
+    def _option_faults(self) -> list[_Fault]:
+        """Check the options of the fit in groups, so that one mistake does not hide another."""
+        faults: list[_Fault] = []
+        for names in (DOSE, _SIZE, self.choices.keys() - {*READING, *DOSE, *_SIZE}):
             try:
                 _check(parsed({name: self.choices[name] for name in names if name in self.choices}))
             except InputError as error:
-                blame(error, names)
+                faults.append((error, names))
+        return faults
+
+    def _update_moments(self) -> InputError | None:
+        """The moments do without a dose that they refuse. That refusal is returned."""
+        dose = {}
+        if "mass" in self.choices and self.options and self.errors.keys().isdisjoint(DOSE):
+            dose = {name: self.options.fitting.get(name) for name in DOSE}
+        self.moments = self._moments(dose)
+        if not (dose and isinstance(refusal := self.moments, InputError)):
+            return None
         self.moments = self._moments({})
-        if "mass" in self.choices and self.options and self.errors.keys().isdisjoint(_DOSE):
-            with_dose = self._moments({name: self.options.fitting.get(name) for name in _DOSE})
-            if not isinstance(with_dose, InputError):
-                self.moments = with_dose
-            elif not isinstance(self.moments, InputError):
-                blame(with_dose, _DOSE)
-        self.lines = self._lines()
+        return None if isinstance(self.moments, InputError) else refusal
 
     def _read(self, reading: Choices) -> None:
         if (key := json.dumps(reading)) == self._read_with:
@@ -255,15 +274,29 @@ class Workbench:
         return lines
 
 
+def _at_fault(
+    message: str, among: Collection[str], choices: Choices, moved: Collection[str], earlier: dict[str, str]
+) -> str:
+    """Return the option at whose field a refusal belongs, or "" for none. The likeliest are listed first."""
+    named = options_named_in(message)
+    suspects = [
+        *(name for name, text in earlier.items() if text == message),
+        *(name for name in named if name in moved),
+        *(name for name in choices if f"unit of {name}" in message),
+        *(name for name in (*named[:1], *moved, *named) if name in choices),
+    ]
+    return next((name for name in suspects if name in among), "")
+
+
 def _check(options: Parsed) -> None:
     """Refuse a mistake in the options of a fit before it is waited for. Only some of them need JAX."""
-    field = {name: options.fitting.get(name) for name in (*_DOSE, "length", "area")}
+    field = {name: options.fitting.get(name) for name in (*DOSE, *_SIZE)}
     check_field_options(**field)
-    if options.model is not None or options.fitting.keys() - field.keys():
-        import_fitting()
     if options.model is not None:
+        import_fitting()
         rtdjax.parse_model(options.model)
     if options.fitting.keys() - field.keys():
+        import_fitting()
         from rtdjax.fitting.driver import recorded_options
         from rtdjax.fitting.fit import DEFAULTS
 
